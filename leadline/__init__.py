@@ -1,0 +1,43 @@
+"""Leadline: a dataflow framework for navigating underwater vehicles without GPS.
+
+The names in `__all__`, `leadline.messages` and `leadline.testing` are the public surface. The rest may change.
+"""
+
+from leadline.api import read_log, replay, simulate
+from leadline.errors import GraphError, LeadlineError, LogError, OperatorError, ParameterError
+from leadline.graphs.graph import Graph
+from leadline.navigation.ekf.state import State
+from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.ekf.stage import Motion, Stage
+from leadline.operators.parameters import param
+from leadline.replay.evaluation import evaluate
+from leadline.replay.result import Result
+from leadline.streams.messages import Message
+from leadline.streams.ordering import merge_by_time
+from leadline.graphs.registry import operator
+from leadline.version import __version__
+
+__all__ = [
+    "Graph",
+    "GraphError",
+    "LeadlineError",
+    "LogError",
+    "Message",
+    "Motion",
+    "Operator",
+    "OperatorError",
+    "Output",
+    "ParameterError",
+    "Result",
+    "Stage",
+    "State",
+    "__version__",
+    "evaluate",
+    "merge_by_time",
+    "operator",
+    "optional",
+    "param",
+    "read_log",
+    "replay",
+    "simulate",
+]

@@ -1,0 +1,138 @@
+"""The functions behind the commands, for use from Python."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+import reactivex
+from reactivex import Observable
+
+from leadline.errors import LeadlineError, LogError, suggest
+from leadline.graphs.graph import Graph
+from leadline.graphs.plan import Plan
+from leadline.operators.contract import Ledger
+from leadline.replay import player
+from leadline.replay.csv_log import write_csv_log
+from leadline.replay.log import Log, open_log
+from leadline.replay.result import Result
+from leadline.replay.run import Run
+from leadline.report.page import write_report
+from leadline.simulation.node import MAX_DURATION
+from leadline.simulation.scenarios import SCENARIOS
+from leadline.streams.messages import TOPICS, Event, Message
+
+Progress = Callable[[float], None]
+
+
+def replay(
+    graph: Graph | str | Path,
+    log: str | Path | Iterable[Event],
+    *,
+    out: str | Path | None = None,
+    params: Mapping[str, object] | None = None,
+    speed: float | None = None,
+    start: float | str | None = None,
+    end: float | str | None = None,
+    report: bool = True,
+    progress: Progress | None = None,
+) -> Result:
+    """Run a graph over a log, or over (input name, message) pairs in time order.
+
+    With `out`, the output folder is written too, also if the run fails. `params` are as for `--set`.
+    `progress` is called now and then with the share of the log that is done.
+    """
+    result, error = attempt_replay(graph, log, out, params, speed, start, end, report, progress)
+    if error:
+        raise error
+    return result
+
+
+def attempt_replay(
+    graph: Graph | str | Path,
+    log: str | Path | Iterable[Event],
+    out: str | Path | None,
+    params: Mapping[str, object] | None,
+    speed: float | None,
+    start: player.Moment,
+    end: player.Moment,
+    report: bool,
+    progress: Progress | None,
+) -> tuple[Result, BaseException | None]:
+    """`replay`, giving the results so far beside whatever ended the run early."""
+    plan = (graph if isinstance(graph, Graph) else Graph.load(graph))._plan(params)
+    player.check_speed(speed)
+    folder = None if out is None else Path(out)
+    source = _checked_log(Path(log), plan, folder) if isinstance(log, str | Path) else _Events(log)
+    bounds = player.window(source, start, end)
+    events = player.play(source, bounds, speed)
+    if progress and source.span:
+        events = _reporting(events, max(bounds[0], source.span[0]), min(bounds[1], source.span[1]), progress)
+    run = Run(plan, folder, source.ledger)
+    run.feed(events)
+    result = run.close(str(source.path))
+    if folder and report and not isinstance(run.error, OSError):
+        write_report(result, folder / "report.html")
+    return result, run.error
+
+
+class _Events:
+    """Messages from the caller, as a log."""
+
+    def __init__(self, events: Iterable[Event]) -> None:
+        self.path, self.ledger, self._events = Path("<messages>"), Ledger("log"), events
+        self.topics: list[str] = []
+        self.span: tuple[float, float] | None = None
+
+    def events(self) -> Iterator[Event]:
+        return iter(self._events)
+
+
+def _checked_log(path: Path, plan: Plan, out: Path | None) -> Log:
+    log = open_log(path, plan.input_types)
+    if not log.topics:
+        inside = f"; did you mean {path / 'log'}?" if (path / "log").is_dir() else ""
+        files = ", ".join(f"{name}.csv" for name in plan.inputs)
+        raise LogError(f"{path} has nothing for the graph {plan.name}, which reads {files or 'no input'}{inside}")
+    if out and out.exists() and out.samefile(path):
+        raise LeadlineError(f"{out} is the log itself: choose another output folder")
+    return log
+
+
+def _reporting(events: Iterable[Event], first: float, last: float, progress: Progress) -> Iterator[Event]:
+    due, length = first, max(last - first, 1e-9)
+    for event in events:
+        if event[1].t >= due:
+            progress((event[1].t - first) / length)
+            due = event[1].t + length / 500
+        yield event
+    progress(1.0)
+
+
+def read_log(
+    log: str | Path, topics: Mapping[str, type[Message]] | None = None, *, speed: float | None = None
+) -> Observable[Event]:
+    """A log as an observable of (topic, message) in event time. By default, every standard topic that it has."""
+    player.check_speed(speed)
+    source = open_log(log, TOPICS if topics is None else topics)
+    bounds = player.window(source, None, None)
+    return reactivex.defer(lambda _: reactivex.from_iterable(player.play(source, bounds, speed)))
+
+
+def simulate(
+    scenario: str, out: str | Path, *, seed: int = 0, duration: float | None = None, false_ranges: float = 0.3
+) -> dict[str, int]:
+    """Write a simulated dive to `out`/log, and its truth to `out`/truth. Gives the number of rows of each topic."""
+    if scenario not in SCENARIOS:
+        raise LeadlineError(f"unknown scenario '{scenario}': {suggest(scenario, SCENARIOS)}")
+    if duration is not None and not 0 < duration <= MAX_DURATION:
+        raise LeadlineError(f"the duration must be above 0 and at most {MAX_DURATION:.0f} s")
+    if not 0 <= false_ranges <= 1 or seed < 0:
+        raise LeadlineError("the share of false ranges must be from 0 to 1, and the seed from 0 up")
+    log, truth = Path(out) / "log", Path(out) / "truth"
+    for folder in (log, truth):
+        if folder.exists():
+            raise LeadlineError(f"{folder} exists, and a log is never overwritten: remove it, or choose another folder")
+    dive = SCENARIOS[scenario](np.random.default_rng(seed), false_ranges)
+    paths = {topic: log / f"{topic}.csv" for topic in TOPICS}
+    paths |= {"truth": truth / "trajectory.csv", "beacons": truth / "beacons.csv"}
+    return write_csv_log(dive.until(duration or dive.duration), paths)

@@ -1,0 +1,75 @@
+"""Checks on a graph as a whole: cycles and types."""
+
+import graphlib
+import heapq
+
+from leadline.errors import GraphError
+from leadline.graphs.plan import Node, Plan, Source
+from leadline.streams.messages import Message
+
+
+def in_running_order(nodes: dict[str, Node]) -> dict[str, Node]:
+    """Topological order, and otherwise that of the file."""
+    upstream = {
+        name: [edge.source.node for edge in node.edges if edge.source.node and not edge.feedback]
+        for name, node in nodes.items()
+    }
+    sorter = graphlib.TopologicalSorter(upstream)
+    position = {name: index for index, name in enumerate(nodes)}
+    try:
+        sorter.prepare()
+    except graphlib.CycleError as error:
+        cycle = error.args[1]
+        before, after = max(zip(cycle, cycle[1:], strict=False), key=lambda pair: position[pair[0]] - position[pair[1]])
+        edge = next(edge for edge in nodes[after].edges if edge.source.node == before and not edge.feedback)
+        raise GraphError(
+            f"{edge.where}: the nodes {' -> '.join(cycle)} form a cycle: mark one edge as feedback, "
+            f"as in `{edge.port.rpartition('.')[2]}: {{from: {edge.source}, feedback: true}}`"
+        ) from None
+    ordered: dict[str, Node] = {}
+    ready: list[tuple[int, str]] = []
+    while sorter.is_active():
+        for name in sorter.get_ready():
+            heapq.heappush(ready, (position[name], name))
+        name = heapq.heappop(ready)[1]
+        ordered[name] = nodes[name]
+        sorter.done(name)
+    return ordered
+
+
+def assign_types(plan: Plan) -> None:
+    """Work out what each port carries, and check every edge against it."""
+    plan.types = {Source("", name): declared.type for name, declared in plan.inputs.items()}
+    for _ in range(2):  # the second round sees what comes back over feedback edges
+        for node in plan.nodes.values():
+            for name, port in node.operator._outputs().items():
+                arriving = [plan.types[e.source] for e in node.edges if e.port == port.like and e.source in plan.types]
+                if arriving or not port.like:
+                    plan.types[Source(node.name, name)] = _common_base(arriving) if arriving else port.type
+    for node in plan.nodes.values():
+        for name, port in node.operator._outputs().items():
+            plan.types.setdefault(Source(node.name, name), port.type)
+    problems = []
+    for node in plan.nodes.values():
+        for edge in node.edges:
+            subject = f"{edge.where}: input '{edge.port}' of node '{node.name}'"
+            try:
+                require_type(plan, edge.source, node.operator._inputs()[edge.port].type, subject)
+                node.operator.accepts(edge.port, plan.types[edge.source])
+            except GraphError as error:
+                problems.append(str(error))
+            except ValueError as error:
+                problems.append(f"{subject}: {error}")
+    if problems:
+        raise GraphError("\n".join(problems))
+
+
+def require_type(plan: Plan, source: Source, expected: type[Message], subject: str) -> None:
+    if not issubclass(plan.types[source], expected):
+        fitting = [str(other) for other, carried in plan.types.items() if issubclass(carried, expected)]
+        remedy = f"wire {' or '.join(fitting[:3])} instead" if fitting else "nothing in this graph gives one"
+        raise GraphError(f"{subject} takes {expected.__name__}, but {source} gives {plan.types[source].__name__}: {remedy}")
+
+
+def _common_base(types: list[type[Message]]) -> type[Message]:
+    return next(base for base in types[0].__mro__ if all(issubclass(other, base) for other in types))

@@ -1,0 +1,136 @@
+"""Finding what `use:` and `type:` name: a built-in, a file, a module or an entry point."""
+
+import hashlib
+import importlib
+import importlib.util
+import sys
+import traceback
+from importlib.metadata import entry_points
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from leadline.errors import LeadlineError, ParameterError, excerpt, suggest
+from leadline.operators import beacons, dead_reckoning, general, geography, mounting, smoother
+from leadline.operators.contract import Component
+from leadline.operators.ekf import motion, node, ranges, sensors
+from leadline.operators.parameters import parameters_of
+from leadline.simulation.node import Simulator
+from leadline.streams import estimates, messages
+from leadline.streams.messages import Message
+
+ENTRY_POINT_GROUP = "leadline.operators"
+BUNDLED = Path(__file__).parent / "bundled"
+
+BUILT_IN: dict[str, type[Component]] = {
+    "filter": general.Filter,
+    "throttle": general.Throttle,
+    "time_window": general.TimeWindow,
+    "time_shift": general.TimeShift,
+    "pose_at": general.PoseAt,
+    "mounting": mounting.Mounting,
+    "local_fix": geography.LocalFix,
+    "dead_reckoning": dead_reckoning.DeadReckoning,
+    "scgp": beacons.Scgp,
+    "beacon_voting": beacons.BeaconVoting,
+    "smoother": smoother.Smoother,
+    "simulator": Simulator,
+    "ekf": node.Ekf,
+    "odometry_motion": motion.OdometryMotion,
+    "constant_velocity": motion.ConstantVelocity,
+    "dvl": sensors.DvlStage,
+    "compass": sensors.CompassStage,
+    "depth": sensors.DepthStage,
+    "fix": sensors.FixStage,
+    "beacon_ranges": ranges.BeaconRanges,
+}
+
+MESSAGE_TYPES: dict[str, type[Message]] = {
+    name: value
+    for module in (messages, estimates)
+    for name, value in vars(module).items()
+    if isinstance(value, type) and issubclass(value, Message) and value is not Message
+}
+
+
+def bundled_graphs() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(BUNDLED.glob("*.yaml"))}
+
+
+def operator_names() -> list[str]:
+    return list(dict.fromkeys([*BUILT_IN, *sorted(entry_points(group=ENTRY_POINT_GROUP).names)]))
+
+
+def find_operator(name: str, folder: Path) -> Any:
+    if name in BUILT_IN:
+        return BUILT_IN[name]
+    if ":" in name:
+        return _import(name, folder)
+    for entry in entry_points(group=ENTRY_POINT_GROUP, name=name):
+        return _import(entry.value, folder)
+    raise LeadlineError(f"unknown operator {excerpt(name)}: {suggest(name, [*operator_names(), *bundled_graphs()])}")
+
+
+def operator(name: str, /, **parameters: object) -> Any:
+    """An operator or stage by the name that a graph file would use: `operator("throttle", interval=1.0)`."""
+    kind = find_operator(name, Path())
+    for key in parameters:
+        if key not in parameters_of(kind):
+            raise ParameterError(key, f"is unknown to {name}: {suggest(key, parameters_of(kind))}")
+    for key, parameter in parameters_of(kind).items():
+        if parameter.required and key not in parameters:
+            raise ParameterError(key, f"of {name} has no default: give it")
+    return kind(**parameters)
+
+
+def find_message_type(name: object, folder: Path) -> type[Message]:
+    found = name
+    if isinstance(name, str):
+        found = _import(name, folder) if ":" in name else MESSAGE_TYPES.get(name)
+    if isinstance(found, type) and issubclass(found, Message):
+        return found
+    raise LeadlineError(f"{excerpt(name)} is not a message type: {suggest(name, MESSAGE_TYPES)}")
+
+
+def _import(reference: str, folder: Path) -> Any:
+    place, _, attribute = reference.rpartition(":")
+    try:
+        module = _import_file(folder / place) if place.endswith(".py") else importlib.import_module(place)
+    except LeadlineError:
+        raise
+    except Exception as error:
+        remedy = "; for a file, write name.py:Class" if getattr(error, "name", None) == place else ""
+        raise LeadlineError(f"cannot import {place}: {describe_exception(error)}{remedy}") from error
+    if not hasattr(module, attribute):
+        public = [name for name, value in vars(module).items() if callable(value) and not name.startswith("_")]
+        raise LeadlineError(f"{place} has no {excerpt(attribute)}: {suggest(attribute, public)}")
+    return getattr(module, attribute)
+
+
+def _import_file(path: Path) -> ModuleType:
+    if not path.is_file():
+        raise LeadlineError(f"there is no file {path}; paths are relative to the graph file")
+    text = path.read_bytes()
+    # One module for each content, so that its types stay identical across nodes, and an edit is seen in a notebook.
+    name = f"leadline_user_{hashlib.sha256(bytes(path.resolve()) + text).hexdigest()[:16]}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec and spec.loader
+        sys.modules[name] = module = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+def describe_exception(error: BaseException) -> str:
+    """The exception and the line of the user's code that raised it, in place of a traceback."""
+    if isinstance(error, LeadlineError):
+        return str(error)
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith("<")]
+    libraries = (str(Path(__file__).parents[1]), sys.prefix, sys.base_prefix)
+    own = [frame for frame in frames if not frame.filename.startswith(libraries)] or frames
+    place = f" ({Path(own[-1].filename).name}:{own[-1].lineno})" if own and not isinstance(error, SyntaxError) else ""
+    return f"{type(error).__name__}: {error}{place}"

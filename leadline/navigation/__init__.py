@@ -1,0 +1,1 @@
+"""The mathematics: arrays in, arrays out. A horizontal position is often the complex number north + i east."""

@@ -1,0 +1,1 @@
+"""Locating beacons from ranges alone, after Olson, Leonard and Teller."""

@@ -1,0 +1,79 @@
+"""What is assumed of sensors where they state nothing, and of the errors that no sensor states.
+
+Dead reckoning, the filter and the smoother all read these, so that they agree.
+"""
+
+import math
+
+DVL_SIGMA = 0.03  # m/s
+COMPASS_SIGMA = 0.02  # rad
+DEPTH_SIGMA = 0.1  # m
+FIX_SIGMA = 3.0  # m
+CURRENT_SIGMA = 0.3  # m/s
+ACCELERATION = 0.05  # m/s of velocity random walk in one second
+
+SPEED_SCALE_SIGMA = 0.005
+TURN_SCALE_SIGMA = 0.02
+TURN_DRIFT_SIGMA = 0.3  # the steady part of the turn error, as a share of the stated error of each row
+RANGE_SCALE_SIGMA = 0.05
+COMPASS_OFFSET_SIGMA = 0.03  # rad
+DEVIATION_SIGMAS = (0.03, 0.03, 0.015, 0.015)  # rad, for the terms of `harmonics`
+SLIP = 0.02  # error of an odometry row, as a share of its motion
+
+_LEAST = 1e-6  # a stated sigma of zero would make covariances singular
+
+
+def stated(sigma: float | None, otherwise: float) -> float:
+    return max(sigma, _LEAST) if sigma else otherwise
+
+
+def range_sigma(sigma: float | None, typical_range: float) -> float:
+    """Where none is stated, this guess runs from 7 cm in a room to 1.3 m in an LBL field."""
+    return stated(sigma, 0.06 * math.sqrt(typical_range))
+
+
+def harmonics(heading: float) -> tuple[float, float, float, float]:
+    """The terms of a compass's deviation curve: hard iron once a turn, soft iron twice."""
+    return math.sin(heading), math.cos(heading), math.sin(2 * heading), math.cos(2 * heading)
+
+
+class OdometryNoise:
+    """The errors of successive odometry rows."""
+
+    def __init__(self, slip: float = SLIP) -> None:
+        self._slip = slip
+        self.last: float | None = None
+        self._rows = 0
+        self._seconds = self._turn_sigmas = self._distance = 0.0
+
+    @property
+    def interval(self) -> float:
+        """The usual time between rows."""
+        return self._seconds / self._rows if self._rows else 0.0
+
+    @property
+    def speed(self) -> float:
+        return self._distance / self._seconds if self._seconds else 0.0
+
+    @property
+    def patience(self) -> float:
+        """How long a silence may last before the sensor counts as dead. The rate of the first rows is a guess."""
+        return max(20 * self.interval, 5.0 if self._rows >= 5 else 60.0)
+
+    def row(
+        self, t: float, distance: float, turn: float, sigma: float | None, sigma_turn: float | None
+    ) -> tuple[float, float, float]:
+        """The row's sigma, its sigma of turn, and the turn that a bias of one stated sigma a row would add."""
+        dt = 0.0 if self.last is None else max(t - self.last, 0.0)
+        self.last = t
+        sigma = stated(sigma, 0.03 * distance + 1e-4)
+        sigma_turn = stated(sigma_turn, 0.005 * math.sqrt(min(dt, 1.0)) + 1e-4)
+        if self._rows >= 5:
+            dt = min(dt, 20 * self.interval)  # a pause or a jump of the clock says nothing of the rate
+        if dt:
+            self._rows += 1
+            self._seconds += dt
+            self._distance += distance
+            self._turn_sigmas += sigma_turn
+        drift = dt * self._turn_sigmas / self._seconds if dt else 0.0
+        return math.hypot(sigma, self._slip * distance), math.hypot(sigma_turn, self._slip * turn), drift

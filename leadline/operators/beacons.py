@@ -1,0 +1,197 @@
+"""Outlier rejection and voting, which locate beacons that nobody surveyed."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from leadline.navigation import noise
+from leadline.navigation.beacons.scgp import consistency, partition
+from leadline.navigation.beacons.voting import Tally, vote
+from leadline.operators.contract import Component, Operator, Output
+from leadline.operators.history import PoseHistory
+from leadline.operators.parameters import param
+from leadline.streams.estimates import PlacedRange, Pose, Vote, VoteMap
+from leadline.streams.messages import Range
+
+MAX_BEACONS = 256
+_LEAST_WINDOW = 4
+_MAP_CELLS = 1500
+
+
+def has_room(node: Component, known: int) -> bool:
+    """Whether a node may take on another beacon. A corrupt feed can invent names without end."""
+    if known >= MAX_BEACONS:
+        node.count("dropped")
+        node.warn(f"more than {MAX_BEACONS} beacon names; ranges to further ones were dropped")
+    return known < MAX_BEACONS
+
+
+class Scgp(Operator):
+    """Reject false ranges without knowing where the beacons are, by single-cluster graph partitioning.
+
+    In each window of one beacon's ranges it keeps the largest set whose circles meet each other.
+    """
+
+    window: int = param(16, "Ranges of one beacon that are judged together", minimum=_LEAST_WINDOW, maximum=500)
+    max_wait: float = param(300.0, "A window that has been open this long is judged as it is, s", above=0)
+    tolerance: float = param(2.5, "By how many sigmas two circles may miss and still agree", minimum=0)
+    stretch: float = param(0.1, "The same as a share of the distance travelled, for errors of scale", minimum=0)
+    max_eigenvalue_ratio: float = param(
+        0.85, "Refuse a window whose second eigenvalue comes this close to the first", above=0, maximum=1
+    )
+    expected_inliers: int | None = param(None, "Keep no more than this many of a full window", minimum=1)
+    beacon_depth: float | None = param(None, "Depth of the beacons, to flatten slant ranges, m", minimum=-1e4, maximum=1e5)
+
+    inliers = Output(PlacedRange, "Up to a window late")
+    outliers = Output(Range)
+
+    def start(self) -> None:
+        self._poses = PoseHistory(2 * self.max_wait)
+        self._windows: dict[str, list[Range]] = {}
+        self._due = math.inf
+
+    def on_range(self, message: Range) -> None:
+        if message.beacon in self._windows or has_room(self, len(self._windows)):
+            window = self._windows.setdefault(message.beacon, [])
+            window.append(message)
+            self._due = min(self._due, message.t if len(window) >= self.window else window[0].t + self.max_wait)
+            if len(window) >= 2 * self.window:  # the poses have stopped
+                self._judge(message.beacon)
+            elif self._poses.reaches(self._due):
+                self._judge_due()
+
+    def on_pose(self, pose: Pose) -> None:
+        """Dead reckoning, which has no jumps"""
+        if not self._poses.add(pose):
+            self.count("late")
+        elif pose.t >= self._due:
+            self._judge_due()
+
+    def finish(self) -> None:
+        for beacon in list(self._windows):
+            self._judge(beacon)
+
+    def _judge_due(self) -> None:
+        self._due = math.inf
+        for beacon, window in list(self._windows.items()):
+            due = window[-1].t if len(window) >= self.window else window[0].t + self.max_wait
+            if self._poses.reaches(due):
+                self._judge(beacon)
+            else:
+                self._due = min(self._due, due)
+
+    def _judge(self, beacon: str) -> None:
+        window = self._windows.pop(beacon)
+        typical = float(np.median([message.range for message in window]))
+        placed = [one for message in window if (one := self._place(message, typical))]
+        keep = np.zeros(len(placed), np.bool_)
+        if len(placed) >= _LEAST_WINDOW:
+            north, east, radii, sigmas = np.array(
+                [(p.north, p.east, p.horizontal, p.horizontal_sigma) for p in placed]
+            ).T
+            adjacency = consistency(north + 1j * east, radii, self.tolerance * sigmas, self.stretch)
+            expected = self.expected_inliers and math.ceil(self.expected_inliers * len(placed) / self.window)
+            found = partition(adjacency, expected)
+            if found.second_eigenvalue <= self.max_eigenvalue_ratio * found.first_eigenvalue:
+                keep = found.inliers
+            else:
+                self.count("suspect windows")
+        for one, kept in zip(placed, keep.tolist(), strict=True):
+            if kept:
+                self.inliers.emit(one)
+            else:
+                self.count("rejected")
+                self.outliers.emit(Range(one.t, one.beacon, one.range, one.sigma, one.vehicle))
+
+    def _place(self, message: Range, typical: float) -> PlacedRange | None:
+        pose = self._poses.at(message.t, tolerance=1.0)
+        if pose is None:
+            self.count("dropped")
+            return None
+        height = 0.0 if self.beacon_depth is None else self.beacon_depth - pose.depth
+        sigma = noise.range_sigma(message.sigma, typical)
+        if message.range < abs(height) - 3 * sigma:
+            self.count("rejected")
+            self.outliers.emit(message)
+            return None
+        horizontal = math.sqrt(max(message.range**2 - height**2, 0.0))
+        sigma *= message.range / max(horizontal, math.sqrt(sigma * abs(height)))
+        t, beacon, vehicle = message.t, message.beacon, message.vehicle
+        return PlacedRange(
+            t, beacon, message.range, message.sigma, vehicle, pose.north, pose.east, horizontal, sigma, pose.var_heading
+        )
+
+
+@dataclass
+class _Ballot:
+    ranges: deque[PlacedRange] = field(default_factory=deque)
+    picture: tuple[Tally, float, Vote] | None = None
+    decided: bool = False
+
+
+class BeaconVoting(Operator):
+    """Find beacons where their range circles cross most often.
+
+    A beacon is located when its best place has `ratio` times the votes of the next. Until then it is a pair of
+    candidates. Voting goes on over the latest ranges, so a beacon that moves is found again.
+    """
+
+    ratio: float = param(2.0, "How many times the second peak's votes the first must have", minimum=1)
+    min_votes: int = param(30, "The fewest votes that locate a beacon", minimum=1)
+    window: int = param(80, "The latest ranges of each beacon that vote", minimum=3, maximum=500)
+    max_drift: float = param(0.3, "Ranges stop voting once the heading may have drifted this far, rad", above=0)
+    cell: float | None = param(None, "Cell size, m; by default two sigmas or 3% of the range, the larger", minimum=1e-3)
+
+    located = Output(Vote, "Each vote that passes the ratio test")
+    candidates = Output(Vote, "Each vote that does not")
+    maps = Output(VoteMap, "One for each beacon, at the end")
+
+    def start(self) -> None:
+        self._ballots: dict[str, _Ballot] = {}
+        self._changed: dict[str, None] = {}
+
+    def on_range(self, message: PlacedRange) -> None:
+        if message.beacon not in self._ballots and not has_room(self, len(self._ballots)):
+            return
+        ranges = self._ballots.setdefault(message.beacon, _Ballot()).ranges
+        last = ranges[-1] if ranges else None
+        if last and math.hypot(message.north - last.north, message.east - last.east) < message.horizontal_sigma / 2:
+            self.count("from the same spot")
+            return
+        ranges.append(message)
+        oldest = math.sqrt(message.var_heading) - self.max_drift
+        while len(ranges) > self.window or (len(ranges) > self.window // 3 and math.sqrt(ranges[0].var_heading) < oldest):
+            ranges.popleft()
+        self._changed[message.beacon] = None
+
+    def settle(self) -> None:
+        for beacon in self._changed:
+            self._count_votes(beacon, self._ballots[beacon])
+        self._changed.clear()
+
+    def _count_votes(self, beacon: str, ballot: _Ballot) -> None:
+        rows = [(one.t, one.north, one.east, one.horizontal, one.horizontal_sigma) for one in ballot.ranges]
+        t, north, east, radii, sigmas = np.array(rows).T.copy()
+        cell = self.cell or max(2 * float(np.median(sigmas)), 0.03 * float(np.median(radii)))
+        tally = vote(north + 1j * east, radii, cell)
+        if tally is None:
+            return
+        (first, votes), (second, rival_votes) = tally.first, tally.second
+        result = Vote(
+            rows[-1][0], beacon, first.real, first.imag, votes, second.real, second.imag, rival_votes, t, north, east
+        )
+        decided = votes >= max(self.min_votes, self.ratio * rival_votes)
+        if not ballot.decided:
+            ballot.picture, ballot.decided = (tally, cell, result), decided
+        (self.located if decided else self.candidates).emit(result)
+
+    def finish(self) -> None:
+        for beacon, ballot in sorted(self._ballots.items()):
+            if ballot.picture:
+                tally, cell, result = ballot.picture
+                strongest = np.argsort(-tally.votes, kind="stable")[:_MAP_CELLS]
+                cells, votes = tally.cells[strongest], tally.votes[strongest].astype(np.float64)
+                track = result.track_north, result.track_east
+                self.maps.emit(VoteMap(result.t, beacon, ballot.decided, cell, cells.real, cells.imag, votes, *track))

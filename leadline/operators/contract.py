@@ -1,0 +1,244 @@
+"""The one contract for built-in and user operators."""
+
+import copy
+import dataclasses
+import hashlib
+import inspect
+import typing
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from typing import Any, Generic, Self, TypeVar, dataclass_transform
+
+import numpy as np
+from reactivex import Observable, abc
+
+from leadline.errors import LeadlineError, suggest
+from leadline.operators.parameters import parameters_of
+from leadline.streams.messages import Message
+
+MAX_WARNINGS_PER_NODE = 50
+
+M = TypeVar("M", bound=Message)
+Method = TypeVar("Method", bound=Callable[..., None])
+Handler = Callable[[Any], None]
+
+
+class Output(Generic[M]):
+    """An output port. With `like`, it carries whichever type is wired to the input of that name."""
+
+    __slots__ = ("doc", "emit", "like", "type")
+
+    def __init__(self, message_type: type[M], doc: str = "", *, like: str | None = None) -> None:
+        self.type = message_type
+        self.doc = doc
+        self.like = like
+        self.emit: Callable[[M], None] = _not_running
+
+
+def _not_running(message: Message) -> None:
+    raise LeadlineError("this operator is not running: use it in a graph, in pipe() or in leadline.testing.Harness")
+
+
+@dataclass(frozen=True)
+class Input:
+    type: type[Message]
+    doc: str
+    optional: bool
+
+
+def optional(handler: Method) -> Method:
+    """Mark an `on_<port>` method as an input that a graph may leave unwired."""
+    handler.__dict__["optional"] = True
+    return handler
+
+
+@dataclass
+class Ledger:
+    """What a node tells the run about itself, beside its messages."""
+
+    name: str
+    seed: int = 0
+    counts: Counter[str] = field(default_factory=Counter)
+    warnings: Counter[str] = field(default_factory=Counter)
+    figures: dict[str, float] = field(default_factory=dict)
+    on_warning: Callable[[str], None] | None = None
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings and len(self.warnings) >= MAX_WARNINGS_PER_NODE:
+            text = "further warnings were left out"
+        self.warnings[text] += 1
+        if self.on_warning and self.warnings[text] == 1:
+            self.on_warning(f"{self.name}: {text}")
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False)
+class Component:
+    """What operators and EKF stages share: parameters, ports, and a ledger.
+
+    Annotated attributes are parameters, `on_<port>` methods are inputs, and `Output` attributes are outputs.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        dataclass(kw_only=True, eq=False)(cls)
+
+    def __post_init__(self) -> None:
+        for name, parameter in parameters_of(type(self)).items():
+            setattr(self, name, parameter.check(getattr(self, name)))
+        self.check()
+
+    def check(self) -> None:
+        """Raise ValueError if the parameters contradict each other. Called before anything runs."""
+
+    def start(self) -> None:
+        """Set up state. Called before the first message."""
+
+    def settle(self) -> None:
+        """Called when every message that one admitted message gave rise to has reached this node."""
+
+    def finish(self) -> None:
+        """Emit whatever is still held. Called when the streams end."""
+
+    def count(self, what: str, how_many: int = 1) -> None:
+        """Count messages for the summary. "rejected", "late" and "dropped" have columns of their own."""
+        self._ledger.counts[self._label + what] += how_many
+
+    def warn(self, text: str) -> None:
+        """Put a warning in the summary and the report. Equal texts are counted, not repeated."""
+        self._ledger.warn(text)
+
+    def figure(self, name: str, value: float) -> None:
+        """Put a named number, such as an estimated calibration, in the summary."""
+        self._ledger.figures[name] = float(value)
+
+    @cached_property
+    def random(self) -> np.random.Generator:
+        """Random numbers that depend on the graph's seed and the node's name alone."""
+        digest = hashlib.sha256(f"{self._ledger.name}.{self._label}".encode()).digest()
+        return np.random.default_rng([self._ledger.seed, int.from_bytes(digest[:16])])
+
+    def _inputs(self) -> Mapping[str, Input]:
+        return inputs_of(type(self))
+
+    def _outputs(self) -> Mapping[str, Output[Any]]:
+        return outputs_of(type(self))
+
+    def _fresh(self) -> Self:
+        """An instance with the same parameters and no state."""
+        return dataclasses.replace(self)  # type: ignore[type-var]
+
+    def _settles(self) -> bool:
+        return type(self).settle is not Component.settle
+
+    def _open(self, ledger: Ledger, emitters: Mapping[str, Handler], label: str = "") -> dict[str, Handler]:
+        """Connect the outputs, and give the handler of each input."""
+        self._ledger, self._label = ledger, label
+        for name, declared in outputs_of(type(self)).items():
+            port = copy.copy(declared)
+            port.emit = emitters[name]
+            setattr(self, name, port)
+        return {name: getattr(self, f"on_{name}") for name in inputs_of(type(self))}
+
+
+class Operator(Component):
+    """A node of a graph. It handles one message at a time, reads time from messages alone, and does no I/O."""
+
+    def accepts(self, port: str, message_type: type[Message]) -> None:
+        """Raise ValueError if an input declared as any Message cannot take this type. Called before anything runs."""
+
+    def __call__(self, source: Observable[Any]) -> Observable[Any]:
+        """Work alone in `pipe`: messages go to the input of their type, and the first output comes out."""
+        return self.output(next(iter(self._outputs()), ""))(source)
+
+    def output(self, port: str) -> Callable[[Observable[Any]], Observable[Any]]:
+        """The same for any output port: `source.pipe(Scgp().output("outliers"))`."""
+        if port not in self._outputs():
+            raise LeadlineError(f"{type(self).__name__} has no output '{port}': {suggest(port, self._outputs())}")
+        return lambda source: Observable(lambda observer, scheduler: self._pipe(port, source, observer, scheduler))
+
+    def _pipe(
+        self, port: str, source: Observable[Any], observer: abc.ObserverBase[Any], scheduler: abc.SchedulerBase | None
+    ) -> abc.DisposableBase:
+        alone = Standalone(self, {port: observer.on_next})
+
+        def on_next(message: Message) -> None:
+            try:
+                alone.send(message)
+            except Exception as error:
+                observer.on_error(error)
+
+        def on_completed() -> None:
+            try:
+                alone.operator.finish()
+            except Exception as error:
+                observer.on_error(error)
+            else:
+                observer.on_completed()
+
+        return source.subscribe(on_next, observer.on_error, on_completed, scheduler=scheduler)
+
+
+class Standalone:
+    """A fresh copy of an operator, running outside any graph."""
+
+    def __init__(self, operator: Operator, sinks: Mapping[str, Handler], seed: int = 0) -> None:
+        self.operator = operator._fresh()
+        self.ledger = Ledger(type(operator).__name__, seed)
+        emitters = {name: sinks.get(name, lambda message: None) for name in self.operator._outputs()}
+        self._handlers = self.operator._open(self.ledger, emitters)
+        self._routes: dict[type, list[Handler]] = {}
+        self.operator.start()
+
+    def send(self, message: Message, port: str | None = None) -> None:
+        if port is not None and port not in self._handlers:
+            raise LeadlineError(f"{self.ledger.name} has no input '{port}': {suggest(port, self._handlers)}")
+        for handler in self._route(type(message)) if port is None else [self._handlers[port]]:
+            handler(message)
+        self.operator.settle()
+
+    def _route(self, kind: type) -> list[Handler]:
+        """The inputs whose type is closest to the message's."""
+        if kind not in self._routes:
+            ports = self.operator._inputs()
+            closest = next((base for base in kind.__mro__ if any(p.type is base for p in ports.values())), None)
+            if closest is None:
+                expected = ", ".join(sorted({port.type.__name__ for port in ports.values()}))
+                raise LeadlineError(f"{self.ledger.name} takes {expected}, but got {kind.__name__}")
+            self._routes[kind] = [self._handlers[name] for name, port in ports.items() if port.type is closest]
+        return self._routes[kind]
+
+
+def _members(owner: type) -> dict[str, Any]:
+    """Attributes in the order they were declared, a base's first."""
+    return {name: value for base in reversed(owner.__mro__) for name, value in vars(base).items()}
+
+
+@cache
+def inputs_of(owner: type) -> dict[str, Input]:
+    ports = {}
+    for name, method in _members(owner).items():
+        if name.startswith("on_") and inspect.isfunction(method):
+            arguments = list(inspect.signature(method).parameters)[1:]
+            carried = typing.get_type_hints(method).get(arguments[0]) if arguments else None
+            if not (isinstance(carried, type) and issubclass(carried, Message)):
+                raise LeadlineError(
+                    f"{owner.__name__}.{name} must take one argument annotated with a message type, "
+                    f"as in `def {name}(self, message: Range)`"
+                )
+            ports[name[3:]] = Input(carried, inspect.getdoc(method) or "", getattr(method, "optional", False))
+    return ports
+
+
+@cache
+def outputs_of(owner: type) -> dict[str, Output[Any]]:
+    ports = {name: value for name, value in _members(owner).items() if isinstance(value, Output)}
+    for name, port in ports.items():
+        if hasattr(Operator, name):
+            raise LeadlineError(f"{owner.__name__}.{name} hides Operator.{name}: give the output another name")
+        if not (isinstance(port.type, type) and issubclass(port.type, Message)):
+            raise LeadlineError(f"{owner.__name__}.{name} must carry a subclass of leadline.Message")
+        if port.like is not None and port.like not in inputs_of(owner):
+            raise LeadlineError(f"{owner.__name__}.{name} is like no input: {suggest(port.like, inputs_of(owner))}")
+    return ports

@@ -1,0 +1,77 @@
+"""Dead reckoning as a node."""
+
+import math
+
+from leadline.navigation.dead_reckoning import Increment, Reckoner
+from leadline.operators.contract import Operator, Output, optional
+from leadline.streams.estimates import Pose, Step
+from leadline.streams.messages import Attitude, Depth, Dvl, Odometry
+
+_LONG_OUTAGE = 30.0  # s
+
+
+class DeadReckoning(Operator):
+    """Integrate odometry, or DVL velocities with attitude and depth, from (0, 0).
+
+    Odometry drives while it speaks, and the DVL otherwise. Without a bottom lock the last velocity is held.
+    """
+
+    pose = Output(Pose, "One for each motion message")
+    step = Output(Step, "The same as increments, for the smoother")
+
+    def start(self) -> None:
+        self._reckoner = Reckoner()
+        self._time = -math.inf
+        self._has_attitude = self._needs_attitude = False
+
+    @optional
+    def on_odometry(self, row: Odometry) -> None:
+        if self._in_order(row.t):
+            motion = complex(row.forward, row.starboard)
+            self._emit(row.t, self._reckoner.odometry(row.t, motion, row.turn, row.sigma, row.sigma_turn))
+
+    @optional
+    def on_attitude(self, attitude: Attitude) -> None:
+        self._has_attitude = True
+        if abs(attitude.heading) > 4 * math.pi:
+            self.warn("headings exceed two turns: Leadline takes radians, so convert them if they are degrees")
+        if self._in_order(attitude.t):
+            t, heading = attitude.t, attitude.heading
+            self._emit(t, self._reckoner.attitude(t, attitude.roll, attitude.pitch, heading, attitude.sigma))
+
+    @optional
+    def on_depth(self, depth: Depth) -> None:
+        self._reckoner.set_depth(depth.depth)
+
+    @optional
+    def on_dvl(self, dvl: Dvl) -> None:
+        if not dvl.valid:
+            self.count("rejected")
+        if self._in_order(dvl.t):
+            velocity = (dvl.forward, dvl.starboard, dvl.down) if dvl.valid else None
+            increment = self._reckoner.dvl(dvl.t, velocity, dvl.sigma, dvl.reference == "bottom")
+            self._needs_attitude |= increment is not None
+            self._emit(dvl.t, increment)
+
+    def finish(self) -> None:
+        if self._time == -math.inf:
+            self.warn("there was neither odometry nor DVL, so the vehicle's motion is unknown")
+        elif self._needs_attitude and not self._has_attitude:
+            self.warn("there was DVL but no attitude, so the track stays at heading 0")
+
+    def _in_order(self, t: float) -> bool:
+        if t < self._time:
+            self.count("late")
+        return t >= self._time
+
+    def _emit(self, t: float, increment: Increment | None) -> None:
+        if increment is None:
+            return
+        self._time, now = t, self._reckoner
+        if now.blind_for(t) > _LONG_OUTAGE:
+            self.warn(f"the DVL gave no velocity for over {_LONG_OUTAGE:.0f} s; the last one was held")
+        nn, ne, ee, var_heading = now.covariance()
+        heading = now.heading % math.tau
+        self.pose.emit(Pose(t, now.position.real, now.position.imag, now.depth, heading, nn, ne, ee, False, var_heading))
+        motion, turn, sigma, sigma_turn, drift, compass = increment
+        self.step.emit(Step(t, motion.real, motion.imag, turn, sigma, sigma_turn, drift, heading, now.depth, compass))

@@ -1,0 +1,1 @@
+"""The `ekf` node and its stages."""

@@ -1,0 +1,95 @@
+"""Motion models as stages."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from leadline.navigation import noise
+from leadline.navigation.ekf.models import constant_velocity_step, odometry_step
+from leadline.navigation.ekf.state import State
+from leadline.operators.ekf.stage import Motion
+from leadline.operators.parameters import param
+from leadline.streams.messages import Odometry
+
+_START_PATIENCE = 5.0  # s for which another motion model may speak first
+_LONGEST_STEP = 1e4  # s; over a longer gap the covariance would lose all precision
+
+
+class OdometryMotion(Motion):
+    """Predict with odometry, and estimate its gyro's bias and scale. Measurements wait for the row that covers them."""
+
+    slip: float = param(noise.SLIP, "Error of each row beyond the stated one, as a share of its motion", minimum=0, maximum=1)
+    drift_sigma: float = param(
+        noise.TURN_DRIFT_SIGMA, "Prior bias of the turns, as a share of each row's sigma_turn", minimum=0, maximum=100
+    )
+    turn_scale_sigma: float = param(noise.TURN_SCALE_SIGMA, "Prior error of the scale of turns", minimum=0, maximum=1)
+
+    _paces: ClassVar[bool] = True
+
+    def start(self) -> None:
+        self._noise = noise.OdometryNoise(self.slip)
+        self._indices = np.zeros(0, np.int64)
+        self._F, self._Q, self._terms = np.zeros((3, 6)), np.zeros((3, 3)), np.zeros(2)
+
+    def ready(self, t: float) -> bool:
+        return self._noise.last is not None and t - self._noise.last <= self._noise.patience
+
+    def on_odometry(self, row: Odometry) -> None:
+        state, shared = self.state, self._shared
+        if not len(self._indices):
+            calibration = state.add([0.0, 0.0], [self.drift_sigma**2, self.turn_scale_sigma**2])
+            self._indices = np.array([State.NORTH, State.EAST, State.HEADING, State.SPEED_SCALE, *calibration])
+        distance = math.hypot(row.forward, row.starboard)
+        sigma, sigma_turn, drift = self._noise.row(row.t, distance, row.turn, row.sigma, row.sigma_turn)
+        stood_in, shared.driver = shared.driver not in (self, None), self
+        if stood_in:
+            self.count("dropped")
+            return
+        self._terms[0], self._terms[1] = drift, row.turn
+        moved = odometry_step(
+            state.x, self._indices, self._F, self._Q, row.forward, row.starboard, row.turn, self._terms, sigma, sigma_turn
+        )
+        state._propagate_unchecked(self._indices, self._F, self._Q)
+        if shared.depth_is_measured:
+            state.P[State.DEPTH, State.DEPTH] += distance**2 + sigma**2  # odometry says nothing of depth
+        self.moved(row.t, moved.real, moved.imag)
+
+    def finish(self) -> None:
+        if len(self._indices):
+            self.figure("turn_scale", 1 - self.state.x[self._indices[5]])
+
+
+class ConstantVelocity(Motion):
+    """Predict with a steady body velocity and turn rate, which the dvl and compass stages measure."""
+
+    acceleration: float = param(noise.ACCELERATION, "How far the velocity wanders in one second, m/s", above=0, maximum=100)
+    turn_acceleration: float = param(0.05, "How far the turn rate wanders in one second, rad/s", above=0, maximum=100)
+    speed_sigma: float = param(2.0, "Prior error of the velocity, m/s", above=0, maximum=1000)
+
+    def start(self) -> None:
+        velocity = self._shared.velocity = self.state.add(np.zeros(4), self._prior())
+        self._indices = np.array([State.NORTH, State.EAST, State.DEPTH, State.HEADING, *velocity, State.SPEED_SCALE])
+        self._F, self._Q = np.zeros((8, 9)), np.zeros((8, 8))
+
+    def _prior(self) -> list[float]:
+        return [self.speed_sigma**2, self.speed_sigma**2, (self.speed_sigma / 4) ** 2, 0.1**2]
+
+    def ready(self, t: float) -> bool:
+        shared = self._shared
+        return shared.has_velocity_sensor or shared.driver is not None or t - shared.began > _START_PATIENCE
+
+    def take_over(self) -> None:
+        if self.time > self._shared.began + _START_PATIENCE:  # the velocity has not been kept up
+            velocity = self._indices[4:8]
+            self.state.predict(velocity, self.state.x[velocity], np.zeros((4, 4)), self._prior())
+
+    def advance(self, t: float) -> bool:
+        state, shared = self.state, self._shared
+        dt = min(t - self.time, _LONGEST_STEP)
+        moved = constant_velocity_step(
+            state.x, self._indices, self._F, self._Q, dt, shared.roll, shared.pitch, self.acceleration, self.turn_acceleration
+        )
+        state._propagate_unchecked(self._indices, self._F, self._Q)
+        self.moved(t, moved.real, moved.imag)
+        return True

@@ -1,0 +1,209 @@
+"""Stages for the DVL, the compass, the depth sensor and position fixes."""
+
+import cmath
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from leadline.errors import LeadlineError
+from leadline.navigation import noise
+from leadline.navigation.arrays import Indices
+from leadline.navigation.ekf.state import State
+from leadline.navigation.geometry import rotation, wrap
+from leadline.operators.ekf.stage import Stage
+from leadline.operators.parameters import param
+from leadline.streams.messages import Attitude, Depth, Dvl, Fix, Message
+
+_STALE = 2.0  # s; older than this, a measurement of speed, heading or depth no longer describes the present
+_MOST_REFUSALS = 2
+_NO_NOISE = np.zeros((1, 1))
+
+
+class _Gated(Stage):
+    """Refuses a wild measurement, but not several in a row: then it is the filter that is wrong."""
+
+    gate: float = param(6.0, "An innovation beyond this many sigmas is refused, unless it persists", above=0)
+
+    def start(self) -> None:
+        self._refused = 0
+
+    def _is_current(self, message: Message) -> bool:
+        if self.time - message.t > _STALE:
+            self.count("late")
+        return self.time - message.t <= _STALE
+
+    def _take(self, indices: Indices, H: np.ndarray, y: np.ndarray, sigma: float, reset: Indices) -> bool:
+        """Update, or refuse. `reset` lists for each row the state that takes the blame for a persistent miss."""
+        state, R = self.state, np.full(len(y), sigma**2)
+        if y @ y > (self.gate * sigma) ** 2:
+            spread = np.array([state.variance(indices, row) for row in H])
+            if (y**2 > self.gate**2 * (spread + R)).any():
+                self._refused += 1
+                if self._refused <= _MOST_REFUSALS:
+                    self.count("rejected")
+                    return False
+                state.P[reset, reset] += y**2
+        self._refused = 0
+        state._update_unchecked(indices, H, y, R)
+        return True
+
+
+class DvlStage(_Gated):
+    """Measure the velocity of `constant_velocity`. Water track also estimates the current."""
+
+    current_sigma: float = param(noise.CURRENT_SIGMA, "Prior error of the current, m/s", minimum=0, maximum=10)
+
+    _paces: ClassVar[bool] = True
+
+    def start(self) -> None:
+        super().start()
+        self._current: Indices | None = None
+        self._current_time = 0.0
+        self._H = np.eye(3)
+
+    def on_dvl(self, dvl: Dvl) -> None:
+        velocity = self._shared.velocity
+        if velocity is None:
+            raise LeadlineError("the dvl stage needs a constant_velocity stage in the same filter")
+        if not dvl.valid:
+            self.count("rejected")
+        elif self._is_current(dvl):
+            indices, H = velocity[:3], self._H
+            y = np.array([dvl.forward, dvl.starboard, dvl.down]) - self.state.x[indices]
+            if dvl.reference == "water":
+                current = self._drifted_current(dvl.t)
+                body_R_world = rotation(self._shared.roll, self._shared.pitch, self.state.x[State.HEADING]).T[:, :2]
+                north, east = self.state.x[current]
+                y += body_R_world @ [north, east]
+                H = np.column_stack([H, -body_R_world, -body_R_world @ [east, -north]]).copy()
+                indices = np.array([*indices, *current, State.HEADING])
+            self._take(indices, H, y, noise.stated(dvl.sigma, noise.DVL_SIGMA), velocity[:3])
+
+    def _drifted_current(self, t: float) -> Indices:
+        if self._current is None:
+            self._current = self.state.add([0.0, 0.0], [self.current_sigma**2] * 2)
+        else:  # a current changes over about an hour
+            self.state.P[self._current, self._current] += self.current_sigma**2 * max(t - self._current_time, 0) / 3600
+        self._current_time = t
+        return self._current
+
+
+class CompassStage(_Gated):
+    """Measure the heading, and estimate the compass's offset and its deviation curve. Passes on roll and pitch."""
+
+    offset_sigma: float = param(noise.COMPASS_OFFSET_SIGMA, "Prior error common to all headings, rad", minimum=0, maximum=1)
+    deviation_sigma: float = param(
+        noise.DEVIATION_SIGMAS[0], "Prior size of the error that varies with heading, rad", minimum=0, maximum=1
+    )
+
+    def start(self) -> None:
+        super().start()
+        self._indices = np.zeros(0, np.int64)
+
+    def on_attitude(self, attitude: Attitude) -> None:
+        if not self._is_current(attitude):
+            return
+        state, shared = self.state, self._shared
+        shared.roll, shared.pitch = attitude.roll, attitude.pitch
+        if not len(self._indices):
+            self._meet(attitude.heading)
+        x = state.x[self._indices]
+        # The curve is read at the expected heading: at the measured one, its slope would learn to cancel the noise.
+        H = np.array([[1.0, 1.0, *noise.harmonics(float(self._H[0] @ x))]])
+        if not (shared.driver and shared.driver._paces):
+            # With no gyro, what turns steadily is the compass reading, so steadiness says nothing of the curve.
+            F = self._H - H
+            F[0, 0] = 1.0
+            state.x[State.HEADING] = x[0] = F[0] @ x
+            state._propagate_unchecked(self._indices, F, _NO_NOISE)
+        self._H = H
+        y = np.array([wrap(attitude.heading - float(H[0] @ x))])
+        self._take(self._indices, H, y, noise.stated(attitude.sigma, noise.COMPASS_SIGMA), self._indices[:1])
+
+    def _meet(self, heading: float) -> None:
+        state, shared = self.state, self._shared
+        shape = np.array(noise.DEVIATION_SIGMAS) / noise.DEVIATION_SIGMAS[0]
+        errors = state.add(np.zeros(5), np.square([self.offset_sigma, *self.deviation_sigma * shape]))
+        self._indices = np.array([State.HEADING, *errors])
+        self._H = np.array([[1.0, 1.0, *noise.harmonics(heading)]])
+        if not shared.heading_is_referenced:
+            about = state._point() if shared.position_is_referenced else 0j
+            state._turn_frame(wrap(heading - state.x[State.HEADING]), about, sigma=3.0)
+            shared.heading_is_referenced = True
+            shared.frame += shared.driver is not None
+
+    def finish(self) -> None:
+        if len(self._indices):
+            curve = [np.dot(noise.harmonics(h), self.state.x[self._indices[2:]]) for h in np.radians(range(0, 360, 5))]
+            self.figure("largest_compass_deviation", max(map(abs, curve)))
+
+
+class DepthStage(_Gated):
+    """Measure the depth."""
+
+    def on_depth(self, depth: Depth) -> None:
+        if not self._is_current(depth):
+            return
+        state, sigma = self.state, noise.stated(depth.sigma, noise.DEPTH_SIGMA)
+        if self._shared.depth_is_measured:
+            index = np.array([State.DEPTH])
+            self._take(index, np.ones((1, 1)), depth.depth - state.x[index], sigma, index)
+        else:
+            state.predict([State.DEPTH], [depth.depth], [[0.0]], [sigma**2])
+            self._shared.depth_is_measured = True
+
+
+class FixStage(_Gated):
+    """Measure the position. The first fix moves the whole map into its frame; without a compass, later ones turn it."""
+
+    timeout: float = param(60.0, "How long a fix vouches for the position, s", above=0)
+
+    def start(self) -> None:
+        super().start()
+        self._first: complex | None = None
+        self._agreed_at = -math.inf
+        self._trail = self._shared.add_trail(clones=3)
+
+    def on_fix(self, fix: Fix) -> None:
+        if fix.north is None or fix.east is None:
+            raise LeadlineError("this fix has no north and east: put a local_fix node before the filter")
+        if fix.t < self._trail.begins:
+            self.count("late")
+            return
+        state, shared = self.state, self._shared
+        place, sigma = complex(fix.north, fix.east), noise.stated(fix.sigma, noise.FIX_SIGMA)
+        past = self._trail.at(fix.t)
+        if self._first is None:
+            self._first = place
+            state._shift_frame(place - past.position(state), 100 * (sigma + math.sqrt(state.P[0, 0] + state.P[1, 1])))
+            shared.position_is_referenced = True
+            shared.frame += 1
+        elif not shared.heading_is_referenced and not self._find_north(place, past.position(state), sigma):
+            return
+        past = self._trail.at(fix.t)
+        miss, b = place - past.position(state), past.blend
+        H = np.array([[1 - b.real, b.imag, b.real, -b.imag], [-b.imag, 1 - b.real, b.imag, b.real]])
+        indices = np.array([past.before, past.before + 1, past.after, past.after + 1])
+        was_lost = self._refused >= _MOST_REFUSALS
+        if self._take(indices, H, np.array([miss.real, miss.imag]), sigma, np.array([State.NORTH, State.EAST])):
+            shared.recoveries += was_lost
+            self._agreed_at = fix.t
+        self._trail.forget_before(fix.t - self.timeout)
+
+    def _find_north(self, place: complex, reckoned: complex, sigma: float) -> bool:
+        """Turn the frame once the vehicle has gone far enough from the first fix to show its direction."""
+        assert self._first is not None
+        true, ours = place - self._first, reckoned - self._first
+        if min(abs(true), abs(ours)) < 8 * sigma:
+            self.count("held until the heading is known")
+            return False
+        self.state._turn_frame(cmath.phase(true / ours), self._first, sigma=0.5)
+        self._shared.heading_is_referenced = True
+        self._shared.frame += 1
+        return True
+
+    def agrees(self) -> bool | None:
+        if self._refused or (self._first is not None and not self._shared.heading_is_referenced):
+            return False
+        return True if self.time - self._agreed_at <= self.timeout else None

@@ -1,0 +1,56 @@
+"""From latitude and longitude to the local frame."""
+
+import math
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from leadline.operators.contract import Operator, Output
+from leadline.operators.parameters import param
+from leadline.streams.messages import Fix
+
+_MAX_DISTANCE = 1e6  # m
+
+
+class LocalFix(Operator):
+    """Give geographic fixes a north and an east in metres. Fixes that have them pass unchanged.
+
+    The frame is a transverse Mercator centred on the origin, so its north is true north there.
+    """
+
+    origin: tuple[float, float] | None = param(
+        None, "Latitude and longitude of (0, 0) in degrees; by default the first fix", minimum=-180, maximum=360
+    )
+
+    out = Output(Fix)
+
+    def check(self) -> None:
+        if self.origin and abs(self.origin[0]) > 90:
+            raise ValueError("origin is latitude, then longitude, and a latitude lies within 90 degrees")
+
+    def start(self) -> None:
+        self._project: Callable[[float, float], tuple[float, float]] | None = None
+
+    def on_fix(self, fix: Fix) -> None:
+        if (fix.north is not None and fix.east is not None) or fix.latitude is None or fix.longitude is None:
+            self.out.emit(fix)
+            return
+        if fix.latitude == fix.longitude == 0:
+            self._refuse("a fix at latitude 0, longitude 0 was taken for a receiver without a position")
+            return
+        if self._project is None:
+            from pyproj import Proj
+
+            latitude, longitude = self.origin or (fix.latitude, fix.longitude)
+            self._project = Proj(proj="tmerc", lat_0=latitude, lon_0=longitude, ellps="WGS84")
+            self.figure("origin_latitude", latitude)
+            self.figure("origin_longitude", longitude)
+        east, north = self._project(fix.longitude, fix.latitude)
+        if math.hypot(north, east) < _MAX_DISTANCE:
+            self.out.emit(replace(fix, north=north, east=east))
+        else:
+            self._refuse("a fix lay more than 1000 km from the origin; set `origin` if the first fix was wrong")
+
+    def _refuse(self, why: str) -> None:
+        self.count("rejected")
+        self.warn(why)

@@ -1,0 +1,109 @@
+"""A message's fields as CSV cells, and back."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from leadline.streams.fields import Column, Kind, columns, encode_numpy
+from leadline.streams.messages import Message
+
+_json = msgspec.json.Encoder(enc_hook=encode_numpy).encode
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+_TRUTH = {"1": True, "1.0": True, "true": True, "yes": True, "0": False, "0.0": False, "false": False, "no": False}
+
+
+def _parse_bool(cell: str) -> bool:
+    if (value := _TRUTH.get(cell.strip().lower())) is None:
+        raise ValueError(cell)
+    return value
+
+
+def _parse_text(cell: str) -> str:
+    cell = cell.strip()
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def _parse_array(cell: str) -> np.ndarray:
+    return np.array(cell.split(), np.float64)
+
+
+PARSERS: dict[Kind, Callable[[str], Any]] = {
+    "float": float,
+    "int": int,
+    "bool": _parse_bool,
+    "text": _parse_text,
+    "floats": _parse_array,
+    "bytes": _parse_array,
+    "nested": msgspec.json.decode,
+}
+EXPECTED: dict[Kind, str] = {
+    "float": "a number with a decimal point, such as 12.5",
+    "int": "a whole number",
+    "bool": "1 or 0",
+    "text": "text",
+    "floats": "numbers separated by spaces",
+    "bytes": "numbers from 0 to 255, separated by spaces",
+    "nested": "JSON",
+}
+
+
+def quote(text: str) -> str:
+    """Text as a cell that no spreadsheet runs as a formula."""
+    if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',;"\r\n\t') else text
+
+
+def _numbers(values: object, separator: bytes, missing: bytes) -> bytes:
+    """JSON's numbers are the shortest that read back exactly, and msgspec writes them ten times faster than repr."""
+    text = _json(values)[1:-1].replace(b"true", b"1").replace(b"false", b"0")
+    return text.replace(b"null", missing).replace(b",", separator)
+
+
+def _cell(column: Column, value: Any) -> bytes:
+    if column.kind == "text" and value is not None:
+        return quote(str(value)).encode(errors="backslashreplace")
+    if column.kind in ("floats", "bytes") and value is not None:
+        return _numbers(value, b" ", b"nan")
+    if column.kind == "nested" and value is not None:
+        return quote(_json(value).decode()).encode()
+    return _numbers([value], b"", b"")
+
+
+def row_writer(message_type: type[Message], write: Callable[[bytes], object]) -> Callable[[Message], None]:
+    """Write the header, and give the function that writes a message as a row. A subclass's extra fields are left out."""
+    layout = columns(message_type)
+    write(",".join(column.name for column in layout).encode() + b"\n")
+    astuple, width = msgspec.structs.astuple, len(layout)
+
+    def write_numbers(message: Message) -> None:
+        write(_numbers(astuple(message)[:width], b",", b"") + b"\n")
+
+    def write_any(message: Message) -> None:
+        write(b",".join(map(_cell, layout, astuple(message))) + b"\n")
+
+    return write_numbers if all(column.kind in ("float", "int", "bool") for column in layout) else write_any
+
+
+def to_array(message_type: type[Message], rows: list[list[str]]) -> np.ndarray:
+    """Rows written by `row_writer`, as a structured array. A missing number is nan."""
+    layout = columns(message_type)
+    fields = {}
+    for column, cells in zip(layout, zip(*rows, strict=True) if rows else [()] * len(layout), strict=True):
+        parse = PARSERS[column.kind]
+        if column.kind == "float" or (column.kind in ("int", "bool") and column.nullable):
+            fields[column.name] = np.array([float(cell) if cell else math.nan for cell in cells], np.float64)
+        elif column.kind in ("int", "bool", "text"):
+            fields[column.name] = np.array([parse(cell) for cell in cells], {"text": "str"}.get(column.kind, column.kind))
+        else:
+            values = (parse(cell) if cell or not column.nullable else None for cell in cells)
+            fields[column.name] = np.fromiter(values, object, len(cells))
+    table = np.empty(len(rows), [(name, values.dtype) for name, values in fields.items()])
+    for name, values in fields.items():
+        table[name] = values
+    return table

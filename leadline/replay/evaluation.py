@@ -1,0 +1,102 @@
+"""Scoring a run against a reference track."""
+
+from pathlib import Path
+
+import numpy as np
+
+from leadline.errors import LogError, excerpt
+from leadline.navigation.arrays import Floats
+from leadline.navigation.geometry import rigid_fit
+from leadline.replay.cells import PARSERS
+from leadline.replay.csv_log import topic_files
+from leadline.replay.tables import Table
+
+_TRACKS = ("trajectory", "smoothed", "dead_reckoning")
+_COVARIANCE = ["var_north", "cov_north_east", "var_east"]
+_COVERED_WITHIN = 2.0  # s
+_CHI_SQUARE_95 = 5.991
+
+
+def evaluate(run: str | Path, reference: str | Path, *, align: bool = True) -> dict[str, dict[str, float]]:
+    """Errors in metres of each track in an output folder, or of one CSV file, and of the beacons.
+
+    `reference` is a CSV file with t, north and east, or a folder with trajectory.csv and perhaps beacons.csv.
+    With `align`, the best rotation and shift are taken out first, as a map made without fixes needs.
+    """
+    ours, theirs = _files(Path(run), Path(run).name.partition(".")[0]), _files(Path(reference), "trajectory")
+    if "trajectory" not in theirs:
+        raise LogError(f"{reference} has no trajectory.csv: give the reference as a CSV file with t, north and east")
+    tracks = {name: path for name, path in ours.items() if name in _TRACKS or not Path(run).is_dir()}
+    if not tracks:
+        raise LogError(f"{run} has no trajectory.csv or smoothed.csv: give the output folder of a run")
+    truth = _numbers(Table(theirs["trajectory"]), ["t", "north", "east"])
+    scores = {name: _track_errors(Table(path), truth, align) for name, path in tracks.items()}
+    if "beacons" in ours and "beacons" in theirs:
+        scores["beacons"] = _beacon_errors(Table(ours["beacons"]), Table(theirs["beacons"]), align)
+    return scores
+
+
+def _files(path: Path, name: str) -> dict[str, Path]:
+    if not path.exists():
+        raise LogError(f"there is no file or folder {path}")
+    return topic_files(path) if path.is_dir() else {name: path}
+
+
+def _numbers(table: Table, names: list[str]) -> Floats:
+    table.require(names, "a comparison")
+    indices, rows = [table.header.index(name) for name in names], []
+    for line, cells in table.rows():
+        try:
+            rows.append([float(cells[index]) for index in indices])
+            if not np.isfinite(sum(rows[-1])) or "".join(cells[len(table.header) :]).strip():
+                raise ValueError
+        except (ValueError, IndexError):
+            problem = f"{', '.join(names)} must be finite numbers, not {excerpt(','.join(cells))}"
+            raise table.error(line, f"{problem}; correct or remove the row") from None
+    return np.array(rows).reshape(-1, len(names))
+
+
+def _track_errors(table: Table, truth: Floats, align: bool) -> dict[str, float]:
+    uncertain = not align and set(_COVARIANCE) <= set(table.header)
+    ours = _numbers(table, ["t", "north", "east", *(_COVARIANCE if uncertain else [])])
+    ours = ours[np.argsort(ours[:, 0], kind="stable")]
+    t = truth[:, 0]
+    if len(ours) < 2 or not len(t):
+        raise LogError(f"{table.path} or the reference has too few rows to compare")
+    after = np.searchsorted(ours[:, 0], t).clip(1, len(ours) - 1)
+    covered = np.minimum(abs(ours[after, 0] - t), abs(ours[after - 1, 0] - t)) <= _COVERED_WITHIN
+    if covered.sum() < 2:
+        spans = f"t={ours[0, 0]:.15g} to {ours[-1, 0]:.15g}, and the reference from {t.min():.15g} to {t.max():.15g}"
+        raise LogError(f"{table.path} runs from {spans}: put both on one clock")
+    t, true = t[covered], (truth[:, 1] + 1j * truth[:, 2])[covered]
+    north, east, *covariance = (np.interp(t, ours[:, 0], column) for column in ours.T[1:])
+    turn, shift = rigid_fit(north + 1j * east, true) if align else (1, 0)
+    miss = turn * (north + 1j * east) + shift - true
+    scores = _statistics(abs(miss)) | {"final": float(abs(miss[np.argmax(t)])), "coverage": float(covered.mean())}
+    if uncertain:
+        nn, ne, ee = covariance
+        form = ee * miss.real**2 - 2 * ne * miss.real * miss.imag + nn * miss.imag**2
+        scores["outside_95"] = float(np.mean(form > _CHI_SQUARE_95 * (nn * ee - ne**2)))
+    return scores
+
+
+def _beacon_errors(ours: Table, theirs: Table, align: bool) -> dict[str, float]:
+    found, true = _places(ours), _places(theirs)
+    common = [name for name in true if name in found]
+    scores = {"coverage": len(common) / max(len(true), 1)}
+    if len(common) < (2 if align else 1):
+        return scores
+    points, onto = (np.array([places[name] for name in common]) for places in (found, true))
+    turn, shift = rigid_fit(points, onto) if align else (1, 0)
+    return _statistics(abs(turn * points + shift - onto)) | scores
+
+
+def _places(table: Table) -> dict[str, complex]:
+    table.require(["beacon", "north", "east"], "beacons")
+    places, index = _numbers(table, ["north", "east"]), table.header.index("beacon")
+    names = [PARSERS["text"]("".join(cells[index : index + 1])) for _, cells in table.rows()]
+    return {name: complex(*place) for name, place in zip(names, places, strict=True)}
+
+
+def _statistics(errors: Floats) -> dict[str, float]:
+    return {"rmse": float(np.sqrt(np.mean(errors**2))), "mean": float(errors.mean()), "max": float(errors.max())}

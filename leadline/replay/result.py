@@ -1,0 +1,58 @@
+"""What a run leaves behind."""
+
+import csv
+import io
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from leadline.errors import suggest
+from leadline.graphs.plan import Plan
+from leadline.replay.cells import to_array
+
+
+class Result(Mapping[str, np.ndarray]):
+    """The outputs of a run by name, each a numpy structured array with the columns of its CSV file."""
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __init__(self, plan: Plan, tables: Mapping[str, Path | bytes], summary: dict[str, Any]) -> None:
+        self._plan, self._tables = plan, tables
+        self._arrays: dict[str, np.ndarray] = {}
+        self.summary = summary
+        """The content of summary.json."""
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._tables:
+            raise KeyError(f"the graph has no output '{name}': {suggest(name, self._tables)}")
+        if name not in self._arrays:
+            self._arrays[name] = self._read(name, None)
+        return self._arrays[name]
+
+    def _read(self, name: str, most: int | None) -> np.ndarray:
+        """The table, or with `most` an even sample of about that many rows."""
+        source = self._tables[name]
+        total = self.summary["outputs"][name]
+        stride = 1 if most is None else max(1, total // most)
+        csv.field_size_limit(2**31 - 1)
+        with io.TextIOWrapper(source.open("rb") if isinstance(source, Path) else io.BytesIO(source), "utf-8", newline="") as file:
+            reader = csv.reader(file)
+            width = len(next(reader, ()))
+            rows = [row for n, row in enumerate(reader) if (n % stride == 0 or n == total - 1) and len(row) == width]
+        return to_array(self._plan.output_types[name], rows)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tables)
+
+    def __len__(self) -> int:
+        return len(self._tables)
+
+    def __repr__(self) -> str:
+        return f"Result({', '.join(f'{name}: {rows} rows' for name, rows in self.summary['outputs'].items())})"
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.summary["warnings"])

@@ -1,0 +1,39 @@
+"""The simulator as a node."""
+
+from leadline.errors import suggest
+from leadline.operators.contract import Operator, Output
+from leadline.operators.parameters import param
+from leadline.simulation.scenarios import SCENARIOS
+from leadline.streams.estimates import Beacon, TrackPoint
+from leadline.streams.messages import Attitude, Depth, Dvl, Message, Odometry, Range
+
+MAX_DURATION = 7 * 86400.0
+
+
+class Simulator(Operator):
+    """A simulated dive that starts at t = 0 and runs up to the time of each `clock` message."""
+
+    scenario: str = param("lbl", f"One of {', '.join(SCENARIOS)}")
+    false_ranges: float = param(0.3, "The share of ranges that are noise", minimum=0, maximum=1)
+
+    odometry = Output(Odometry)
+    attitude = Output(Attitude)
+    depth = Output(Depth)
+    dvl = Output(Dvl)
+    range = Output(Range)
+    truth = Output(TrackPoint, "The true track")
+    beacons = Output(Beacon, "The true beacons")
+
+    def check(self) -> None:
+        if self.scenario not in SCENARIOS:
+            raise ValueError(f"unknown scenario '{self.scenario}': {suggest(self.scenario, SCENARIOS)}")
+
+    def start(self) -> None:
+        self._dive = SCENARIOS[self.scenario](self.random, self.false_ranges)
+
+    def on_clock(self, message: Message) -> None:
+        """Tick as fast as the fastest sensor, so that nodes downstream see the topics in time order"""
+        if message.t > MAX_DURATION:
+            raise ValueError(f"a dive starts at t=0 and lasts {MAX_DURATION:.0f} s at most: start the clock at 0")
+        for topic, simulated in self._dive.until(message.t):
+            getattr(self, topic).emit(simulated)

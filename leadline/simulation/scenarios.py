@@ -1,0 +1,73 @@
+"""Ready-made worlds and missions. Each seed gives another layout and other sensor errors."""
+
+import cmath
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from leadline.simulation.sensors import Compass, DopplerLog, Odometer, PressureSensor, Ranger, Sensor
+from leadline.simulation.vehicle import Vehicle
+from leadline.streams.estimates import Beacon, TrackPoint
+from leadline.streams.messages import Event
+
+BEACON_DEPTH = 20.0
+_TICK = 0.05  # s; every sensor's period is a multiple
+
+
+@dataclass
+class Dive:
+    """A dive in progress. Beside the sensor topics it gives `truth` and `beacons`."""
+
+    vehicle: Vehicle
+    sensors: list[Sensor]
+    beacons: dict[str, complex]
+    duration: float
+    ticks: int = 0
+
+    def until(self, end: float) -> Iterator[Event]:
+        vehicle = self.vehicle
+        while (t := round(self.ticks * _TICK, 2)) <= end:
+            if not self.ticks:
+                yield from (("beacons", Beacon(t, name, b.real, b.imag)) for name, b in self.beacons.items())
+            for sensor in self.sensors:
+                if self.ticks % round(sensor.period / _TICK) == 0:
+                    yield from sensor.read(t, vehicle)
+            if self.ticks % 10 == 0:
+                north, east = vehicle.position.real, vehicle.position.imag
+                yield "truth", TrackPoint(t, north, east, vehicle.depth, vehicle.heading % math.tau)
+            vehicle.advance(_TICK)
+            self.ticks += 1
+
+
+def _underwater(random: np.random.Generator, false_ranges: float, route: list[complex], duration: float) -> Dive:
+    turn = cmath.exp(1j * random.uniform(0, math.tau))
+    corners = (-70 - 90j, 470 - 90j, 470 + 360j, -70 + 360j)
+    beacons = {name: turn * (c + complex(*random.uniform(-40, 40, 2))) for name, c in zip("ABCD", corners, strict=True)}
+    sensors: list[Sensor] = [Compass(random), PressureSensor(random), DopplerLog(random)]
+    sensors.append(Ranger(random, beacons, BEACON_DEPTH, 0.75, 0.5, 0.01, false_ranges))
+    return Dive(Vehicle([turn * point for point in route], 1.5, 0.15, 5.0, random), sensors, beacons, duration)
+
+
+def lbl(random: np.random.Generator, false_ranges: float) -> Dive:
+    """A 20-minute survey among four LBL beacons, with a DVL and an uncalibrated compass"""
+    route: list[complex] = [400, 400 + 90j, 90j, 180j, 400 + 180j, 400 + 270j, 270j, 0]
+    return _underwater(random, false_ranges, route, 1200.0)
+
+
+def straight(random: np.random.Generator, false_ranges: float) -> Dive:
+    """One straight leg through the same field, on which no beacon can be told from its mirror image"""
+    return _underwater(random, false_ranges, [1e6], 400.0)
+
+
+def room(random: np.random.Generator, false_ranges: float) -> Dive:
+    """A wheeled robot in a 2 m room with four UWB anchors"""
+    corners = (-0.3 - 0.3j, 1.7 - 0.3j, 1.7 + 1.7j, -0.3 + 1.7j)
+    beacons = {name: c + complex(*random.uniform(-0.1, 0.1, 2)) for name, c in zip("ABCD", corners, strict=True)}
+    route = [1.4, 1.4 + 0.7j, 0.7j, 1.4j, 1.4 + 1.4j, 0.7 + 0.7j, 0]
+    sensors: list[Sensor] = [Odometer(random, 0.001, 0.004), Ranger(random, beacons, 0.0, 0.1, 0.08, 0.02, false_ranges)]
+    return Dive(Vehicle(route, 0.2, 1.2, 0.0, random), sensors, beacons, 240.0)
+
+
+SCENARIOS: dict[str, Callable[[np.random.Generator, float], Dive]] = {"lbl": lbl, "straight": straight, "room": room}

@@ -1,0 +1,60 @@
+"""Merging streams in event time. `reactivex.merge` orders by arrival, which changes with replay speed."""
+
+import heapq
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import TypeVar
+
+from reactivex import Observable, abc
+from reactivex.disposable import CompositeDisposable
+
+from leadline.streams.messages import Event, Message
+
+M = TypeVar("M", bound=Message)
+
+
+def merge_events(streams: Iterable[Iterable[Event]]) -> Iterator[Event]:
+    """Merge sorted streams lazily. Ties go to the stream given first."""
+    return heapq.merge(*streams, key=lambda event: event[1].t)
+
+
+def merge_by_time(*sources: Observable[M]) -> Observable[M]:
+    """Merge observables that are each in time order. Ties go to the source given first.
+
+    A message is held until every other source has sent a later one or completed.
+    """
+
+    def subscribe(observer: abc.ObserverBase[M], scheduler: abc.SchedulerBase | None = None) -> abc.DisposableBase:
+        queues: list[deque[M]] = [deque() for _ in sources]
+        active = set(range(len(sources)))
+        lock = threading.RLock()
+
+        def release() -> None:
+            while all(queues[index] for index in active) and any(queues):
+                observer.on_next(min(filter(None, queues), key=lambda queue: queue[0].t).popleft())
+            if not active:
+                observer.on_completed()
+
+        def on_next(index: int, message: M) -> None:
+            with lock:
+                queues[index].append(message)
+                release()
+
+        def on_completed(index: int) -> None:
+            with lock:
+                active.discard(index)
+                release()
+
+        release()
+        return CompositeDisposable(
+            [
+                source.subscribe(
+                    partial(on_next, index), observer.on_error, partial(on_completed, index), scheduler=scheduler
+                )
+                for index, source in enumerate(sources)
+            ]
+        )
+
+    return Observable(subscribe)
