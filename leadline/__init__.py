@@ -6,6 +6,7 @@ The names in `__all__`, `leadline.messages` and `leadline.testing` are the publi
 from leadline.api import read_log, replay, simulate
 from leadline.errors import GraphError, LeadlineError, LogError, OperatorError, ParameterError
 from leadline.graphs.graph import Graph
+from leadline.graphs.registry import operator
 from leadline.navigation.ekf.state import State
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.ekf.stage import Motion, Stage
@@ -14,7 +15,6 @@ from leadline.replay.evaluation import evaluate
 from leadline.replay.result import Result
 from leadline.streams.messages import Message
 from leadline.streams.ordering import merge_by_time
-from leadline.graphs.registry import operator
 from leadline.version import __version__
 
 __all__ = [

@@ -70,7 +70,9 @@ def attempt_replay(
     run = Run(plan, folder, source.ledger)
     run.feed(events)
     result = run.close(str(source.path))
-    if folder and report and not isinstance(run.error, OSError):
+    if folder and not report:
+        (folder / "report.html").unlink(missing_ok=True)  # it would describe an earlier run
+    elif folder and not isinstance(run.error, OSError):
         write_report(result, folder / "report.html")
     return result, run.error
 

@@ -2,6 +2,7 @@
 
 import graphlib
 import heapq
+from itertools import pairwise
 
 from leadline.errors import GraphError
 from leadline.graphs.plan import Node, Plan, Source
@@ -20,7 +21,7 @@ def in_running_order(nodes: dict[str, Node]) -> dict[str, Node]:
         sorter.prepare()
     except graphlib.CycleError as error:
         cycle = error.args[1]
-        before, after = max(zip(cycle, cycle[1:], strict=False), key=lambda pair: position[pair[0]] - position[pair[1]])
+        before, after = max(pairwise(cycle), key=lambda pair: position[pair[0]] - position[pair[1]])
         edge = next(edge for edge in nodes[after].edges if edge.source.node == before and not edge.feedback)
         raise GraphError(
             f"{edge.where}: the nodes {' -> '.join(cycle)} form a cycle: mark one edge as feedback, "
@@ -68,7 +69,9 @@ def require_type(plan: Plan, source: Source, expected: type[Message], subject: s
     if not issubclass(plan.types[source], expected):
         fitting = [str(other) for other, carried in plan.types.items() if issubclass(carried, expected)]
         remedy = f"wire {' or '.join(fitting[:3])} instead" if fitting else "nothing in this graph gives one"
-        raise GraphError(f"{subject} takes {expected.__name__}, but {source} gives {plan.types[source].__name__}: {remedy}")
+        raise GraphError(
+            f"{subject} takes {expected.__name__}, but {source} gives {plan.types[source].__name__}: {remedy}"
+        )
 
 
 def _common_base(types: list[type[Message]]) -> type[Message]:

@@ -1,8 +1,7 @@
 """The graph as users hold it in Python."""
 
 import inspect
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -65,16 +64,11 @@ class Graph:
         plan = self._plan()
 
         def subscribe(observer: abc.ObserverBase[Event], scheduler: abc.SchedulerBase | None = None) -> Any:
-            def send(name: str, message: Message) -> None:
-                observer.on_next((name, message))
+            def sink(name: str) -> Callable[[Message], None]:
+                return lambda message: observer.on_next((name, message))
 
-            runtime = Runtime(plan, {name: partial(send, name) for name in plan.outputs})
-
-            def on_next(event: Event) -> None:
-                try:
-                    runtime.admit(*event)
-                except Exception as error:
-                    observer.on_error(error)
+            runtime = Runtime(plan, {name: sink(name) for name in plan.outputs})
+            runtime.on_failure = observer.on_error
 
             def on_completed() -> None:
                 runtime.finish()
@@ -83,7 +77,7 @@ class Graph:
                 else:
                     observer.on_completed()
 
-            return events.subscribe(on_next, observer.on_error, on_completed, scheduler=scheduler)
+            return events.subscribe(runtime.admit, observer.on_error, on_completed, scheduler=scheduler)
 
         return Observable(subscribe)
 

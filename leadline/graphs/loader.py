@@ -119,6 +119,9 @@ class _Compiler:
             doc=str(content.get("doc") or ""),
             seed=seed.plain(),
             params={name: value.plain() for name, value in top.params.items()},
+            param_docs={
+                k: str(v.get("doc", "")) for k, v in content.section("params").items() if isinstance(v, Section)
+            },
             inputs=top.inputs,
             nodes=checks.in_running_order(self._nodes),
             outputs=outputs,
@@ -154,7 +157,9 @@ class _Compiler:
     def _include(self, scope: _Scope, name: str, entry: Section) -> _Scope:
         entry.allow(("use", "with", "in"))
         if name.count(".") >= MAX_INCLUDE_DEPTH:
-            raise GraphError(f"{entry.at('use')}: includes nest more than {MAX_INCLUDE_DEPTH} deep; does a graph include itself?")
+            raise GraphError(
+                f"{entry.at('use')}: includes nest more than {MAX_INCLUDE_DEPTH} deep; does a graph include itself?"
+            )
         key = (entry["use"], scope.document.folder)
         try:
             document = self._documents[key] = self._documents.get(key) or read_document(*key)
@@ -170,7 +175,9 @@ class _Compiler:
     def _node(self, scope: _Scope, name: str, entry: Section) -> Node:
         operator = build_component(name, entry, scope.document.folder, scope.params, self._settings)
         if not isinstance(operator, Operator):
-            raise GraphError(f"{entry.at('use')}: node '{name}' is an EKF stage: list it under the `stages` of an `ekf` node")
+            raise GraphError(
+                f"{entry.at('use')}: node '{name}' is an EKF stage: list it under the `stages` of an `ekf` node"
+            )
         node = self._nodes[name] = Node(name, label_of(entry["use"]), operator, entry.where)
         if "stages" not in entry:
             self._unwired.append((scope, node, "", operator, entry))
@@ -259,7 +266,9 @@ class _Compiler:
         for port, declared in scope.inputs.items():
             if port in wiring:
                 for source, _ in self._resolve(scope.parent, wiring[port], wiring.at(port)):
-                    checks.require_type(plan, source, declared.type, f"{wiring.at(port)}: input '{port}' of node '{name}'")
+                    checks.require_type(
+                        plan, source, declared.type, f"{wiring.at(port)}: input '{port}' of node '{name}'"
+                    )
             elif not declared.optional:
                 raise GraphError(f"{wiring.where}: input '{port}' of node '{name}' is not wired: add it under `in`")
 
@@ -306,7 +315,8 @@ def _graph_input(inputs: Section, name: str, folder: Path) -> GraphInput:
     declared, optional = inputs[name], False
     if isinstance(declared, Section):
         declared.allow(("type", "optional"))
-        declared, optional = declared.get("type"), declared.flag("optional")
+        optional = declared.flag("optional")
+        declared = declared.get("type")
     try:
         return GraphInput(find_message_type(declared, folder), optional)
     except LeadlineError as error:

@@ -50,6 +50,7 @@ class Plan:
     nodes: dict[str, Node]
     outputs: dict[str, Source]
     types: dict[Source, type[Message]] = field(default_factory=dict)
+    param_docs: dict[str, str] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     texts: dict[str, str] = field(default_factory=dict)
 

@@ -8,7 +8,7 @@ from leadline.errors import LeadlineError, OperatorError, excerpt, suggest
 from leadline.graphs.plan import Edge, Node, Plan, Source
 from leadline.graphs.registry import describe_exception
 from leadline.operators.contract import Handler, Ledger
-from leadline.streams.messages import Message
+from leadline.streams.messages import Event, Message
 
 MAX_FEEDBACK_PASSES = 1000
 _MAX_DIRECT_CHAIN = 32  # keeps a long chain off the bottom of Python's stack
@@ -22,7 +22,7 @@ class _Running:
         self.ledger = ledger
         self.operator = node.operator._fresh()
         self.links = [_Link(self, edge) for edge in node.edges]
-        self.emitters: dict[str, Handler] = {}
+        self.emitters: dict[str, _Port] = {}
         self.failed = False
         self.waiting = False
 
@@ -38,9 +38,19 @@ class _Running:
             link.handler = lambda message: self.ledger.counts.update(dropped=1)
 
 
-class _Link:
-    __slots__ = ("consumer", "edge", "handler", "queue")
-    handler: Handler
+class _Target:
+    """Where a port's messages go."""
+
+    __slots__ = ("handler",)
+
+    def __init__(self, handler: Handler) -> None:
+        self.handler = handler
+
+
+class _Link(_Target):
+    """An edge into a node. It gets its handler when the node opens."""
+
+    __slots__ = ("consumer", "edge", "queue")
 
     def __init__(self, consumer: _Running, edge: Edge) -> None:
         self.consumer, self.edge = consumer, edge
@@ -51,6 +61,42 @@ class _Link:
         self.consumer.waiting = True
 
 
+class _Port:
+    """An output port at work. It checks the type, counts, and blames each error on the node that raised it."""
+
+    __slots__ = ("carried", "fail", "only", "sent", "source", "targets")
+
+    def __init__(
+        self, source: Source, carried: type, targets: list[_Target], fail: Callable[[_Target, Message, Exception], None]
+    ) -> None:
+        self.source, self.carried, self.targets, self.fail = source, carried, targets, fail
+        self.only = targets[0] if len(targets) == 1 else None
+        self.sent = 0
+
+    def emit(self, message: Message) -> None:
+        if type(message) is not self.carried and not isinstance(message, self.carried):
+            raise LeadlineError(f"{self.source} carries {self.carried.__name__}, not {type(message).__name__}")
+        self.sent += 1
+        target = self.only
+        if target is not None:  # the loop below would add a third to the cost of a light node
+            handler = target.handler
+            try:
+                handler(message)
+            except Exception as error:
+                self.fail(target, message, error)
+            return
+        for target in self.targets:
+            handler = target.handler
+            try:
+                handler(message)
+            except Exception as error:
+                self.fail(target, message, error)
+
+
+def _raise(error: Exception) -> None:
+    raise error
+
+
 class Runtime:
     """One run of a plan. `sinks` receive the outputs by name."""
 
@@ -59,40 +105,47 @@ class Runtime:
     ) -> None:
         self.plan = plan
         self.failure: Exception | None = None
+        self.on_failure: Callable[[Exception], None] = _raise
         self._nodes = [
             _Running(node, Ledger(node.name, plan.seed, on_warning=on_warning)) for node in plan.nodes.values()
         ]
         self._feedback: list[tuple[_Link, Message]] = []
-        self._sent: dict[Source, Callable[[], int]] = {}
         direct = self._direct_nodes()
         self._queued = [running for running in self._nodes if running.node.name not in direct]
-        targets: dict[Source, list[_Link | Handler]] = defaultdict(list)
+        targets: dict[Source, list[_Target]] = defaultdict(list)
         for name, sink in sinks.items():
-            targets[plan.outputs[name]].append(self._guarded(sink))
+            targets[plan.outputs[name]].append(_Target(sink))
         for running in self._nodes:
             for link in running.links:
                 targets[link.edge.source].append(link if running.node.name in direct else self._deferred(link))
-        emitters = {source: self._emitter(source, targets[source]) for source in plan.types}
-        self._inputs = {name: emitters[Source("", name)] for name in plan.inputs}
+        self._ports = {
+            source: _Port(source, carried, targets[source], self._fail_on) for source, carried in plan.types.items()
+        }
+        self._inputs = {name: self._ports[Source("", name)] for name in plan.inputs}
         for running in self._nodes:
-            running.emitters = {port: emitters[Source(running.node.name, port)] for port in running.operator._outputs()}
+            running.emitters = {
+                port: self._ports[Source(running.node.name, port)] for port in running.operator._outputs()
+            }
         for running in reversed(self._nodes):  # so that start() may emit
             self._attempt(running, running.open, "while starting")
 
-    def admit(self, topic: str, message: Message) -> None:
-        """Run one message to completion. Raises OperatorError, after the pass, if a node raised."""
+    def admit(self, event: Event) -> None:
+        """Run one message to completion. If a node raised, `on_failure` is called after the pass."""
+        topic, message = event
         try:
-            emit = self._inputs[topic]
+            self._inputs[topic].emit(message)
         except KeyError:
-            raise LeadlineError(f"the graph has no input {excerpt(topic)}: {suggest(topic, self._inputs)}") from None
-        emit(message)
-        for running in self._queued:
-            if running.waiting:
-                self._drain(running)
-        if self._feedback:
-            self._feed_back()
-        if self.failure:
-            raise self.failure
+            self.failure = LeadlineError(f"the graph has no input {excerpt(topic)}: {suggest(topic, self._inputs)}")
+        except LeadlineError as error:
+            self.failure = error
+        if self._queued:
+            for running in self._queued:
+                if running.waiting:
+                    self._drain(running)
+            if self._feedback:
+                self._feed_back()
+        if self.failure is not None:
+            self.on_failure(self.failure)
 
     def finish(self) -> None:
         """End the streams. Nodes that did not fail emit what they hold, also after another has failed."""
@@ -116,57 +169,8 @@ class Runtime:
                     depth[name] = chain
         return set(depth)
 
-    def _deferred(self, link: _Link) -> Handler:
-        return (lambda message: self._feedback.append((link, message))) if link.edge.feedback else link.enqueue
-
-    def _guarded(self, sink: Handler) -> Handler:
-        """A full disk is not the fault of the node whose message was being written."""
-
-        def write(message: Message) -> None:
-            try:
-                sink(message)
-            except Exception as error:
-                self.failure = self.failure or error
-
-        return write
-
-    def _emitter(self, source: Source, targets: list[_Link | Handler]) -> Handler:
-        carried, sent = self.plan.types[source], 0
-        self._sent[source] = lambda: sent
-        links = [target for target in targets if isinstance(target, _Link)]
-        calls = [target for target in targets if not isinstance(target, _Link)]
-
-        def refuse(message: object) -> LeadlineError:
-            return LeadlineError(f"{source} carries {carried.__name__}, not {type(message).__name__}")
-
-        def emit_to_all(message: Message) -> None:
-            nonlocal sent
-            if not isinstance(message, carried):
-                raise refuse(message)
-            sent += 1
-            for call in calls:
-                call(message)
-            for link in links:
-                try:
-                    link.handler(message)
-                except Exception as error:
-                    self._fail_on(link, message, error)
-
-        if calls or len(links) != 1:
-            return emit_to_all
-        only = links[0]
-
-        def emit_to_one(message: Message) -> None:
-            nonlocal sent
-            if type(message) is not carried and not isinstance(message, carried):
-                raise refuse(message)
-            sent += 1
-            try:
-                only.handler(message)
-            except Exception as error:
-                self._fail_on(only, message, error)
-
-        return emit_to_one
+    def _deferred(self, link: _Link) -> _Target:
+        return _Target((lambda message: self._feedback.append((link, message))) if link.edge.feedback else link.enqueue)
 
     def _drain(self, running: _Running) -> None:
         running.waiting = False
@@ -205,19 +209,24 @@ class Runtime:
         except Exception as error:
             self._fail(running, when, error, None)
 
-    def _fail_on(self, link: _Link, message: Message, error: Exception) -> None:
+    def _fail_on(self, link: _Target, message: Message, error: Exception) -> None:
+        if not isinstance(link, _Link):  # a full disk is not the fault of the node whose message was being written
+            self.failure = self.failure or error
+            return
         when = f"at t={message.t} on input '{link.edge.port}', {excerpt(message, 200)}"
         self._fail(link.consumer, when, error, message.t)
 
     def _fail(self, running: _Running, when: str, error: Exception, t: float | None) -> None:
         running.failed = True
         running.close()
-        failure = OperatorError(f"node '{running.node.name}' failed {when}: {describe_exception(error)}", running.node.name, t)
+        failure = OperatorError(
+            f"node '{running.node.name}' failed {when}: {describe_exception(error)}", running.node.name, t
+        )
         failure.__cause__ = error
         self.failure = self.failure or failure
 
     def sent(self, source: Source) -> int:
-        return self._sent[source]()
+        return self._ports[source].sent
 
     def accounts(self) -> dict[str, dict[str, Any]]:
         """For each node: messages in and out, what it counted, its figures and its warnings."""

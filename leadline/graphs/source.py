@@ -134,7 +134,9 @@ class _Converter:
                 inherited.append(value)
             elif key.value in section:
                 first = section.at(key.value)
-                raise GraphError(f"{self._where(key)}: {excerpt(key.value)} appears twice (also at {first}); rename one")
+                raise GraphError(
+                    f"{self._where(key)}: {excerpt(key.value)} appears twice (also at {first}); rename one"
+                )
             else:
                 section.put(key.value, value, self._where(key))
         for base in inherited:

@@ -63,7 +63,10 @@ class Reckoner:
         gap = t - self._odometry.last if self._odometry.last is not None and not self._odometry_speaks(t) else 0.0
         sigma, sigma_turn, drift = self._odometry.row(t, abs(motion), turn, sigma, sigma_turn)
         if gap:  # rows may have been lost, and their motion with them
-            sigma, sigma_turn = math.hypot(sigma, gap * self._odometry.speed), math.hypot(sigma_turn, min(0.05 * gap, 2))
+            sigma, sigma_turn = (
+                math.hypot(sigma, gap * self._odometry.speed),
+                math.hypot(sigma_turn, min(0.05 * gap, 2)),
+            )
         if self._stood_in:  # the DVL has already covered this row's time
             self._stood_in = False
             return self._coast(t, self._velocity or 0j)
@@ -111,13 +114,15 @@ class Reckoner:
         """The track so far was laid out from heading 0: turn it to true north."""
         self.position *= cmath.exp(1j * (heading - self.heading))
         self.heading, self._heading_integral = heading, 0j
-        self._errors.var_heading = noise.COMPASS_OFFSET_SIGMA**2 + sum(s**2 for s in noise.DEVIATION_SIGMAS) / 2
+        self._errors.var_heading = noise.COMPASS_OFFSET_SIGMA**2
 
     def _integrate(self, t: float, heading: float) -> None:
         """Add up the direction of travel, so that a turn between two DVL rows counts."""
         if self._step_time is not None:
             earlier = self._compass[1] if self._compass else heading
-            self._heading_integral += (t - self._integrated_to) * cmath.exp(1j * (earlier + wrap(heading - earlier) / 2))
+            self._heading_integral += (t - self._integrated_to) * cmath.exp(
+                1j * (earlier + wrap(heading - earlier) / 2)
+            )
         self._integrated_to = t
 
     def _coast(self, t: float, velocity: complex) -> Increment:
@@ -131,7 +136,9 @@ class Reckoner:
             self.depth += self._sinking * dt
         if self._compass_speaks(t):
             return self._compass_step(t, motion, math.sqrt(variance))
-        return self._step(t, Increment(motion, 0.0, math.sqrt(variance) + 1e-4, 0.05 * math.sqrt(dt) + 1e-4, 0.0, False))
+        return self._step(
+            t, Increment(motion, 0.0, math.sqrt(variance) + 1e-4, 0.05 * math.sqrt(dt) + 1e-4, 0.0, False)
+        )
 
     def _compass_step(self, t: float, motion: complex, sigma: float) -> Increment:
         assert self._compass is not None
@@ -144,22 +151,23 @@ class Reckoner:
         moved = increment.motion * cmath.exp(1j * self.heading)
         self.position += moved
         self.heading += increment.turn
-        self._errors.step(moved, increment)
+        self._errors.step(moved, self.heading, increment)
         self._step_time = self._integrated_to = t
         self._heading_integral = 0j
         return increment
 
 
 class _Errors:
-    """First-order growth of the error: white noise, a random walk of heading, gyro bias and speed scale."""
+    """First-order growth of the error: white noise, a random walk of heading, gyro bias, deviation and speed scale."""
 
     def __init__(self) -> None:
         self.var_heading = 0.0
         self._with_heading = 0j  # the covariance of position with heading
         self._nn = self._ne = self._ee = 0.0
         self._drift_heading, self._drift_position = 0.0, 0j
+        self._deviations = [0j] * len(noise.DEVIATION_SIGMAS)
 
-    def step(self, moved: complex, increment: Increment) -> None:
+    def step(self, moved: complex, heading: float, increment: Increment) -> None:
         lever, c, v = 1j * moved, self._with_heading, self.var_heading
         self._nn += 2 * lever.real * c.real + v * lever.real**2 + increment.sigma**2
         self._ee += 2 * lever.imag * c.imag + v * lever.imag**2 + increment.sigma**2
@@ -168,12 +176,12 @@ class _Errors:
         self.var_heading += increment.sigma_turn**2
         self._drift_position += self._drift_heading * lever
         self._drift_heading += noise.TURN_DRIFT_SIGMA * increment.drift
+        if increment.compass:
+            for term, wave in enumerate(noise.harmonics(heading)):
+                self._deviations[term] += noise.DEVIATION_SIGMAS[term] * wave * lever
 
     def covariance(self, position: complex) -> tuple[float, float, float, float]:
-        drift, stretch = self._drift_position, noise.SPEED_SCALE_SIGMA * position
-        return (
-            self._nn + drift.real**2 + stretch.real**2,
-            self._ne + drift.real * drift.imag + stretch.real * stretch.imag,
-            self._ee + drift.imag**2 + stretch.imag**2,
-            self.var_heading + self._drift_heading**2,
-        )
+        nn, ne, ee = self._nn, self._ne, self._ee
+        for error in (self._drift_position, noise.SPEED_SCALE_SIGMA * position, *self._deviations):
+            nn, ne, ee = nn + error.real**2, ne + error.real * error.imag, ee + error.imag**2
+        return nn, ne, ee, self.var_heading + self._drift_heading**2

@@ -8,8 +8,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _Kernel:
-    def __init__(self, function: Callable[..., Any], signature: str) -> None:
+    def __init__(self, function: Callable[..., Any], signature: str, allocates: bool) -> None:
         self._function, self._signature = function, signature
+        self._options = {"error_model": "numpy", "_nrt": allocates}
         functools.update_wrapper(self, function)
 
     @functools.cached_property
@@ -22,17 +23,24 @@ class _Kernel:
             if isinstance(names.get(name), _Kernel):
                 names[name] = names[name].compiled
         try:
-            return numba.njit(self._signature, cache=True, error_model="numpy")(self._function)
+            return numba.njit(self._signature, cache=True, **self._options)(self._function)
         except RuntimeError:  # nowhere to keep the cache
-            return numba.njit(self._signature, error_model="numpy")(self._function)
+            return numba.njit(self._signature, **self._options)(self._function)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.compiled(*arguments)
 
 
-def kernel(signature: str) -> Callable[[Function], Function]:
-    """Compile for one signature. A kernel calls only kernels of its own file: numba's cache watches no other."""
-    return lambda function: cast(Function, _Kernel(function, signature))
+def kernel(signature: str, allocates: bool = True) -> Callable[[Function], Function]:
+    """Compile for one signature. A kernel calls only kernels of its own file: numba's cache watches no other.
+
+    One that makes no arrays can do without reference counting, which halves the cost of a call.
+    """
+
+    def decorate(function: Function) -> Function:
+        return cast(Function, _Kernel(function, signature, allocates))
+
+    return decorate
 
 
 def direct(function: Function) -> Function:

@@ -59,7 +59,9 @@ class Track:
         self._priors: list[Linear] = []
         self._has_fixes = self._finished = False
         self._speed_scale = int(self.add([0.0], [noise.SPEED_SCALE_SIGMA])[0])
-        self._turn_terms = self.add([0.0] * 6, [noise.TURN_DRIFT_SIGMA, noise.TURN_SCALE_SIGMA, *noise.DEVIATION_SIGMAS])
+        self._turn_terms = self.add(
+            [0.0] * 6, [noise.TURN_DRIFT_SIGMA, noise.TURN_SCALE_SIGMA, *noise.DEVIATION_SIGMAS]
+        )
 
     def add(self, values: Sequence[float], sigmas: Sequence[float]) -> Indices:
         """Add unknowns, with a prior about the values that they start from."""
@@ -70,14 +72,14 @@ class Track:
 
     @property
     def positions(self) -> Points:
-        return self.x[0 : self.chain : 3] + 1j * self.x[1 : self.chain : 3]
+        return np.asarray(self.x[0 : self.chain : 3] + 1j * self.x[1 : self.chain : 3])
 
     @property
     def headings(self) -> Floats:
         return self.x[2 : self.chain : 3]
 
     def covers(self, t: Floats) -> Mask:
-        return (t >= self.steps.t[0]) & (t <= self.steps.t[-1])
+        return (t >= float(self.steps.t[0])) & (t <= float(self.steps.t[-1]))
 
     def between(self, t: Floats) -> tuple[Indices, Floats]:
         """For each time, the index of the north of the pose before it, and how far it is on the way to the next."""

@@ -9,8 +9,6 @@ import numpy as np
 from leadline.navigation.arrays import Floats, Indices, Mask, Points
 from leadline.navigation.smoothing import Steps, Track
 
-
-
 _UNNOTICED = 20.0  # s for which the filter may have been lost without knowing
 
 
@@ -23,7 +21,9 @@ class Filtered(NamedTuple):
     recoveries: Floats
 
 
-def starting_track(steps: Steps, filtered: Filtered, landmarks: Sequence[tuple[float, complex]]) -> tuple[Track, list[complex]]:
+def starting_track(
+    steps: Steps, filtered: Filtered, landmarks: Sequence[tuple[float, complex]]
+) -> tuple[Track, list[complex]]:
     """The filter's poses at the steps' times, and landmarks that it placed at given times, all in its last frame."""
     rows = (np.searchsorted(filtered.t, steps.t, "right") - 1).clip(0)
     positions = filtered.positions[rows]
@@ -39,7 +39,9 @@ def starting_track(steps: Steps, filtered: Filtered, landmarks: Sequence[tuple[f
         earlier = placed_at < steps.t[row]
         places[earlier] = target + np.exp(1j * angle) * (places[earlier] - origin)
     found = np.flatnonzero(np.diff(filtered.recoveries[rows])) + 1
-    return Track(_loosened(steps, positions, headings, filtered.converged[rows], found), positions, headings), places.tolist()
+    return Track(
+        _loosened(steps, positions, headings, filtered.converged[rows], found), positions, headings
+    ), places.tolist()
 
 
 def _loosened(steps: Steps, positions: Points, headings: Floats, converged: Mask, found: Indices) -> Steps:

@@ -42,7 +42,9 @@ class Scgp(Operator):
         0.85, "Refuse a window whose second eigenvalue comes this close to the first", above=0, maximum=1
     )
     expected_inliers: int | None = param(None, "Keep no more than this many of a full window", minimum=1)
-    beacon_depth: float | None = param(None, "Depth of the beacons, to flatten slant ranges, m", minimum=-1e4, maximum=1e5)
+    beacon_depth: float | None = param(
+        None, "Depth of the beacons, to flatten slant ranges, m", minimum=-1e4, maximum=1e5
+    )
 
     inliers = Output(PlacedRange, "Up to a window late")
     outliers = Output(Range)
@@ -162,7 +164,9 @@ class BeaconVoting(Operator):
             return
         ranges.append(message)
         oldest = math.sqrt(message.var_heading) - self.max_drift
-        while len(ranges) > self.window or (len(ranges) > self.window // 3 and math.sqrt(ranges[0].var_heading) < oldest):
+        while len(ranges) > self.window or (
+            len(ranges) > self.window // 3 and math.sqrt(ranges[0].var_heading) < oldest
+        ):
             ranges.popleft()
         self._changed[message.beacon] = None
 

@@ -1,6 +1,5 @@
 """The one contract for built-in and user operators."""
 
-import copy
 import dataclasses
 import hashlib
 import inspect
@@ -8,12 +7,14 @@ import typing
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cache, cached_property
-from typing import Any, Generic, Self, TypeVar, dataclass_transform
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar, dataclass_transform
 
 import numpy as np
 from reactivex import Observable, abc
 
+from leadline.caching import per_class
 from leadline.errors import LeadlineError, suggest
 from leadline.operators.parameters import parameters_of
 from leadline.streams.messages import Message
@@ -28,17 +29,18 @@ Handler = Callable[[Any], None]
 class Output(Generic[M]):
     """An output port. With `like`, it carries whichever type is wired to the input of that name."""
 
-    __slots__ = ("doc", "emit", "like", "type")
-
     def __init__(self, message_type: type[M], doc: str = "", *, like: str | None = None) -> None:
         self.type = message_type
         self.doc = doc
         self.like = like
-        self.emit: Callable[[M], None] = _not_running
+
+    def emit(self, message: M) -> None:
+        """Send a message on. In a running operator, an `Emitter` has taken this declaration's place."""
+        raise LeadlineError("this operator is not running: use it in a graph, in pipe() or in leadline.testing.Harness")
 
 
-def _not_running(message: Message) -> None:
-    raise LeadlineError("this operator is not running: use it in a graph, in pipe() or in leadline.testing.Harness")
+class Emitter(Protocol):
+    def emit(self, message: Any) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -80,13 +82,22 @@ class Component:
     Annotated attributes are parameters, `on_<port>` methods are inputs, and `Output` attributes are outputs.
     """
 
+    _declared_outputs: ClassVar[dict[str, Output[Any]]] = {}
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        # Python reads an attribute faster when the class has none of that name, so outputs live on instances alone.
+        declared = {name: value for name, value in vars(cls).items() if isinstance(value, Output)}
+        for name in declared:
+            delattr(cls, name)
+        cls._declared_outputs = declared
         dataclass(kw_only=True, eq=False)(cls)
 
     def __post_init__(self) -> None:
         for name, parameter in parameters_of(type(self)).items():
             setattr(self, name, parameter.check(getattr(self, name)))
+        for name, port in outputs_of(type(self)).items():
+            setattr(self, name, port)
         self.check()
 
     def check(self) -> None:
@@ -132,13 +143,11 @@ class Component:
     def _settles(self) -> bool:
         return type(self).settle is not Component.settle
 
-    def _open(self, ledger: Ledger, emitters: Mapping[str, Handler], label: str = "") -> dict[str, Handler]:
+    def _open(self, ledger: Ledger, emitters: Mapping[str, Emitter], label: str = "") -> dict[str, Handler]:
         """Connect the outputs, and give the handler of each input."""
         self._ledger, self._label = ledger, label
-        for name, declared in outputs_of(type(self)).items():
-            port = copy.copy(declared)
-            port.emit = emitters[name]
-            setattr(self, name, port)
+        for name in outputs_of(type(self)):
+            setattr(self, name, emitters[name])
         return {name: getattr(self, f"on_{name}") for name in inputs_of(type(self))}
 
 
@@ -186,7 +195,9 @@ class Standalone:
     def __init__(self, operator: Operator, sinks: Mapping[str, Handler], seed: int = 0) -> None:
         self.operator = operator._fresh()
         self.ledger = Ledger(type(operator).__name__, seed)
-        emitters = {name: sinks.get(name, lambda message: None) for name in self.operator._outputs()}
+        emitters = {
+            name: SimpleNamespace(emit=sinks.get(name, lambda message: None)) for name in self.operator._outputs()
+        }
         self._handlers = self.operator._open(self.ledger, emitters)
         self._routes: dict[type, list[Handler]] = {}
         self.operator.start()
@@ -215,7 +226,7 @@ def _members(owner: type) -> dict[str, Any]:
     return {name: value for base in reversed(owner.__mro__) for name, value in vars(base).items()}
 
 
-@cache
+@per_class
 def inputs_of(owner: type) -> dict[str, Input]:
     ports = {}
     for name, method in _members(owner).items():
@@ -231,9 +242,10 @@ def inputs_of(owner: type) -> dict[str, Input]:
     return ports
 
 
-@cache
+@per_class
 def outputs_of(owner: type) -> dict[str, Output[Any]]:
-    ports = {name: value for name, value in _members(owner).items() if isinstance(value, Output)}
+    bases = reversed(owner.__mro__)
+    ports: dict[str, Output[Any]] = {k: v for base in bases for k, v in vars(base).get("_declared_outputs", {}).items()}
     for name, port in ports.items():
         if hasattr(Operator, name):
             raise LeadlineError(f"{owner.__name__}.{name} hides Operator.{name}: give the output another name")

@@ -72,6 +72,8 @@ class DeadReckoning(Operator):
             self.warn(f"the DVL gave no velocity for over {_LONG_OUTAGE:.0f} s; the last one was held")
         nn, ne, ee, var_heading = now.covariance()
         heading = now.heading % math.tau
-        self.pose.emit(Pose(t, now.position.real, now.position.imag, now.depth, heading, nn, ne, ee, False, var_heading))
+        self.pose.emit(
+            Pose(t, now.position.real, now.position.imag, now.depth, heading, nn, ne, ee, False, var_heading)
+        )
         motion, turn, sigma, sigma_turn, drift, compass = increment
         self.step.emit(Step(t, motion.real, motion.imag, turn, sigma, sigma_turn, drift, heading, now.depth, compass))

@@ -34,7 +34,9 @@ class Mounting(Operator):
         if port != "message":
             return
         if not issubclass(message_type, _MOVABLE):
-            raise ValueError(f"{message_type.__name__} cannot be moved: a mounting takes Dvl, Attitude, Depth, Fix, Odometry or Sonar")
+            raise ValueError(
+                f"{message_type.__name__} cannot be moved: this takes Dvl, Attitude, Depth, Fix, Odometry or Sonar"
+            )
         if issubclass(message_type, Sonar) and any(self.lever_arm):
             raise ValueError("a sonar beam cannot be moved to another place, only turned: leave out lever_arm")
 
@@ -76,7 +78,9 @@ class Mounting(Operator):
             self.warn("a message came before any attitude, so its lever arm was taken as level and pointing north")
         if isinstance(message, Dvl):
             spin = rotation(attitude.roll, attitude.pitch, 0.0)[2] * self._turn_rate
-            velocity = self._body_R_sensor @ [message.forward, message.starboard, message.down] - np.cross(spin, self._arm)
+            velocity = self._body_R_sensor @ [message.forward, message.starboard, message.down] - np.cross(
+                spin, self._arm
+            )
             return replace(message, **dict(zip(("forward", "starboard", "down"), velocity.tolist(), strict=True)))
         north, east, down = (rotation(attitude.roll, attitude.pitch, attitude.heading) @ self._arm).tolist()
         if isinstance(message, Depth):

@@ -4,12 +4,12 @@ import dataclasses
 import math
 import typing
 from dataclasses import MISSING, dataclass
-from functools import cache
 from typing import Any
 
 import msgspec
 import numpy as np
 
+from leadline.caching import per_class
 from leadline.errors import ParameterError, excerpt
 from leadline.streams.fields import explain
 
@@ -56,7 +56,9 @@ class Parameter:
             checked = msgspec.convert(value.item() if isinstance(value, np.generic) else value, self.hint)
         except msgspec.ValidationError as error:
             problem = f"must be {self.type_name}, not {excerpt(value)}"
-            raise ParameterError(self.name, f"{problem} ({explain(error)})" if " at " in str(error) else problem) from None
+            raise ParameterError(
+                self.name, f"{problem} ({explain(error)})" if " at " in str(error) else problem
+            ) from None
         for number in checked if isinstance(checked, list | tuple) else [checked]:
             if isinstance(number, float) and not math.isfinite(number):
                 raise ParameterError(self.name, f"must be finite, not {number}")
@@ -72,7 +74,7 @@ class Parameter:
         )
 
 
-@cache
+@per_class
 def parameters_of(owner: type) -> dict[str, Parameter]:
     hints = typing.get_type_hints(owner)
     return {

@@ -37,7 +37,9 @@ class Smoother(Operator):
     It estimates the calibration of the motion sensors and the ranges, and how noisy each really is.
     """
 
-    beacon_depth: float | None = param(None, "Depth of the beacons; without it ranges are horizontal, m", minimum=-1e4, maximum=1e5)
+    beacon_depth: float | None = param(
+        None, "Depth of the beacons; without it ranges are horizontal, m", minimum=-1e4, maximum=1e5
+    )
 
     track = Output(TrackPoint, "At the end, one for each step")
     beacons = Output(Beacon, "At the end, the beacons that the filter holds")
@@ -59,7 +61,18 @@ class Smoother(Operator):
     def on_step(self, step: Step) -> None:
         """From dead_reckoning"""
         self._steps.add(
-            (step.t, step.forward, step.starboard, step.turn, step.sigma, step.sigma_turn, step.drift, step.heading, step.compass, step.depth)
+            (
+                step.t,
+                step.forward,
+                step.starboard,
+                step.turn,
+                step.sigma,
+                step.sigma_turn,
+                step.drift,
+                step.heading,
+                step.compass,
+                step.depth,
+            )
         )
 
     def on_pose(self, pose: Pose) -> None:
@@ -98,7 +111,9 @@ class Smoother(Operator):
             return
         t, forward, starboard, turn, sigma, sigma_turn, drift, heading, compass, depth = table.T
         steps = Steps(t, forward + 1j * starboard, turn, sigma, sigma_turn, drift, heading, compass > 0)
-        filtered = Filtered(poses[:, 0], poses[:, 1] + 1j * poses[:, 2], poses[:, 3], poses[:, 4] > 0, poses[:, 5], poses[:, 6])
+        filtered = Filtered(
+            poses[:, 0], poses[:, 1] + 1j * poses[:, 2], poses[:, 3], poses[:, 4] > 0, poses[:, 5], poses[:, 6]
+        )
         stays = [beacon for beacon in self._stays.values() if beacon.beacon in self._numbers]
         track, places = starting_track(steps, filtered, [(b.t, complex(b.north, b.east)) for b in stays])
         aids: list[Factor] = []
@@ -113,7 +128,9 @@ class Smoother(Operator):
             factor = RangeFactor(track, self._with_heights(rows[usable], t, depth), located, bool(rows[:, 3].all()))
             factor.trust(np.isin(rows[usable, 0] + 1j * rows[usable, 2], self._accepted.table() @ [1, 1j]))
         solution = self._solve(track, aids, factor)
-        for row in np.column_stack([t, track.positions.real, track.positions.imag, depth, track.headings % math.tau]).tolist():
+        for row in np.column_stack(
+            [t, track.positions.real, track.positions.imag, depth, track.headings % math.tau]
+        ).tolist():
             self.track.emit(TrackPoint(*row))
         self._report_ranges(rows, usable, factor)
         if factor:
@@ -129,7 +146,9 @@ class Smoother(Operator):
         return t, north + 1j * east, sigma
 
     def _with_heights(self, rows: Floats, t: Floats, depth: Floats) -> Floats:
-        heights = np.zeros(len(rows)) if self.beacon_depth is None else self.beacon_depth - np.interp(rows[:, 0], t, depth)
+        heights = (
+            np.zeros(len(rows)) if self.beacon_depth is None else self.beacon_depth - np.interp(rows[:, 0], t, depth)
+        )
         guess = noise.range_sigma(None, float(np.median(rows[:, 2])))
         return np.column_stack([rows[:, :3], np.where(rows[:, 3] > 0, np.maximum(rows[:, 3], 1e-6), guess), heights])
 
@@ -163,7 +182,9 @@ class Smoother(Operator):
             if used:
                 inlier, residual = next(verdicts)
                 self.count("rejected", not inlier)
-                self.ranges.emit(CheckedRange(t, names[int(number)], distance, "inlier" if inlier else "outlier", residual))
+                self.ranges.emit(
+                    CheckedRange(t, names[int(number)], distance, "inlier" if inlier else "outlier", residual)
+                )
             else:
                 self.count("without a beacon or a pose")
                 self.ranges.emit(CheckedRange(t, names[int(number)], distance, "unlocated"))
@@ -183,4 +204,6 @@ class Smoother(Operator):
                 continue
             north, east = track.x[block : block + 2].tolist()
             (nn, ne), (_, ee) = solution.border_covariance[at : at + 2, at : at + 2].tolist()
-            self.beacons.emit(replace(beacon, north=north, east=east, var_north=nn, cov_north_east=ne, var_east=ee, ranges=support))
+            self.beacons.emit(
+                replace(beacon, north=north, east=east, var_north=nn, cov_north_east=ne, var_east=ee, ranges=support)
+            )

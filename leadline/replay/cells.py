@@ -76,7 +76,7 @@ def _cell(column: Column, value: Any) -> bytes:
 
 
 def row_writer(message_type: type[Message], write: Callable[[bytes], object]) -> Callable[[Message], None]:
-    """Write the header, and give the function that writes a message as a row. A subclass's extra fields are left out."""
+    """Write the header, and give the function that writes a message as a row, without a subclass's extra fields."""
     layout = columns(message_type)
     write(",".join(column.name for column in layout).encode() + b"\n")
     astuple, width = msgspec.structs.astuple, len(layout)
@@ -99,10 +99,12 @@ def to_array(message_type: type[Message], rows: list[list[str]]) -> np.ndarray:
         if column.kind == "float" or (column.kind in ("int", "bool") and column.nullable):
             fields[column.name] = np.array([float(cell) if cell else math.nan for cell in cells], np.float64)
         elif column.kind in ("int", "bool", "text"):
-            fields[column.name] = np.array([parse(cell) for cell in cells], {"text": "str"}.get(column.kind, column.kind))
+            fields[column.name] = np.array(
+                [parse(cell) for cell in cells], {"text": "str"}.get(column.kind, column.kind)
+            )
         else:
-            values = (parse(cell) if cell or not column.nullable else None for cell in cells)
-            fields[column.name] = np.fromiter(values, object, len(cells))
+            objects = (parse(cell) if cell or not column.nullable else None for cell in cells)
+            fields[column.name] = np.fromiter(objects, object, len(cells))
     table = np.empty(len(rows), [(name, values.dtype) for name, values in fields.items()])
     for name, values in fields.items():
         table[name] = values

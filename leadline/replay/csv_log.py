@@ -86,21 +86,29 @@ class _TopicFile:
         short = 0
         for row in self._table.rows():
             if short:
-                raise self._table.error(short, f"this row has fewer than the header's {width} cells; complete or remove it")
+                raise self._table.error(
+                    short, f"this row has fewer than the header's {width} cells; complete or remove it"
+                )
             line, cells = row
             self._last_line = line
             if len(cells) < width and not self._lacks_only_optional(len(cells)):
                 short = line
             elif len(cells) > width and "".join(cells[width:]).strip():
-                raise self._table.error(line, f"{len(cells)} cells under a header of {width}; write decimals with a point")
+                raise self._table.error(
+                    line, f"{len(cells)} cells under a header of {width}; write decimals with a point"
+                )
             elif math.isfinite(t := self._time(row)):
                 if t < self.last and not self._unsorted_at:
                     self._unsorted_at = line
                 self.first, self.last = min(self.first, t), max(self.last, t)
         if self._unsorted_at:
             if self._table.characters > MAX_UNSORTED_CHARACTERS:
-                raise self._table.error(self._unsorted_at, "time runs backwards, and the file is too large to sort here; sort it by t")
-            self._ledger.warn(f"{self._table.path.name}:{self._unsorted_at}: time runs backwards; the rows were sorted by t")
+                raise self._table.error(
+                    self._unsorted_at, "time runs backwards, and the file is too large to sort here; sort it by t"
+                )
+            self._ledger.warn(
+                f"{self._table.path.name}:{self._unsorted_at}: time runs backwards; the rows were sorted by t"
+            )
 
     def _lacks_only_optional(self, cells: int) -> bool:
         return not any(column.required for index, column in self._columns if index >= cells)

@@ -39,7 +39,9 @@ def _moment(moment: Moment, first: float, default: float) -> float:
 
 def check_speed(speed: float | None) -> None:
     if speed is not None and not speed >= 1e-3:
-        raise LeadlineError(f"the speed is a multiple of real time, at least 0.001, not {speed:g}; leave it out to go flat out")
+        raise LeadlineError(
+            f"the speed is a multiple of real time, at least 0.001, not {speed:g}; leave it out to go flat out"
+        )
 
 
 def play(log: Log, bounds: tuple[float, float], speed: float | None) -> Iterator[Event]:

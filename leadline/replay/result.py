@@ -38,11 +38,18 @@ class Result(Mapping[str, np.ndarray]):
         total = self.summary["outputs"][name]
         stride = 1 if most is None else max(1, total // most)
         csv.field_size_limit(2**31 - 1)
-        with io.TextIOWrapper(source.open("rb") if isinstance(source, Path) else io.BytesIO(source), "utf-8", newline="") as file:
+        with io.TextIOWrapper(
+            source.open("rb") if isinstance(source, Path) else io.BytesIO(source), "utf-8", newline=""
+        ) as file:
             reader = csv.reader(file)
             width = len(next(reader, ()))
             rows = [row for n, row in enumerate(reader) if (n % stride == 0 or n == total - 1) and len(row) == width]
         return to_array(self._plan.output_types[name], rows)
+
+    def _last(self, name: str) -> Any:
+        """The last row, or None."""
+        table = self._read(name, 1)
+        return table[-1] if len(table) else None
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._tables)

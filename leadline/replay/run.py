@@ -27,7 +27,9 @@ _FEW = 20
 class Run:
     """Outputs stream into CSV files in `out`, or without one into memory."""
 
-    def __init__(self, plan: Plan, out: Path | None, feed: Ledger, on_warning: Callable[[str], None] | None = None) -> None:
+    def __init__(
+        self, plan: Plan, out: Path | None, feed: Ledger, on_warning: Callable[[str], None] | None = None
+    ) -> None:
         self.plan, self.out, self._feed = plan, out, feed
         self.span: tuple[float, float] | None = None
         self.error: BaseException | None = None
@@ -40,7 +42,9 @@ class Run:
             for name in plan.outputs:
                 self._files[name] = (out / f"{name}.csv").open("wb") if out else io.BytesIO()
         except OSError as error:
-            raise LeadlineError(f"cannot write to {error.filename}: {error.strerror}; choose another output folder") from None
+            raise LeadlineError(
+                f"cannot write to {error.filename}: {error.strerror}; choose another output folder"
+            ) from None
         sinks = {name: row_writer(kind, self._files[name].write) for name, kind in plan.output_types.items()}
         self.runtime = Runtime(plan, sinks, on_warning)
         self._lap("start")
@@ -53,11 +57,11 @@ class Run:
         """Admit messages until they end or something fails. The failure is kept in `error`."""
         admit, first, t = self.runtime.admit, None, 0.0
         try:
-            for topic, message in events:
-                t = message.t
+            for event in events:
+                t = event[1].t
                 if first is None:
                     first = t
-                admit(topic, message)
+                admit(event)
         except (Exception, KeyboardInterrupt) as error:
             self.error = error
         self.span = None if first is None else (first, t)
@@ -83,7 +87,9 @@ class Run:
 
     def _summary(self, source: str) -> dict[str, Any]:
         plan, nodes = self.plan, self.runtime.accounts()
-        inputs = {name: {"admitted": self.runtime.sent(Source("", name)), "late": 0, "dropped": 0} for name in plan.inputs}
+        inputs = {
+            name: {"admitted": self.runtime.sent(Source("", name)), "late": 0, "dropped": 0} for name in plan.inputs
+        }
         other = {}
         for key, count in sorted(self._feed.counts.items()):
             topic, _, what = key.partition(".")
@@ -100,7 +106,9 @@ class Run:
             "source": source,
             "status": "interrupted" if isinstance(self.error, KeyboardInterrupt) else "failed" if self.error else "ok",
             "error": str(self.error) if self.error else None,
-            "traceback": traceback.format_exception(self.error.__cause__) if self.error and self.error.__cause__ else None,
+            "traceback": traceback.format_exception(self.error.__cause__)
+            if self.error and self.error.__cause__
+            else None,
             "seed": plan.seed,
             "parameters": plan.params,
             "settings": plan.settings,
@@ -137,7 +145,9 @@ def _mostly_refused(name: str, account: dict[str, Any]) -> list[str]:
         stage, _, what = key.rpartition(".")
         port, received = next(((p, n) for p, n in account["inputs"].items() if p.startswith(stage)), ("", 0))
         if what in ("rejected", "late", "dropped") and _FEW <= _MOSTLY * received < count <= received:
-            warnings.append(f"{name}: most of '{port}' was {what} ({count} of {received}); check that sensor and its units")
+            warnings.append(
+                f"{name}: most of '{port}' was {what} ({count} of {received}); check that sensor and its units"
+            )
     return warnings
 
 

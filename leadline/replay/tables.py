@@ -51,7 +51,9 @@ class Table:
     def require(self, names: list[str], what: str) -> None:
         if missing := [name for name in names if name not in self.header]:
             remedy = f"the first row must name {', '.join(names)}, separated by commas, for {what}"
-            raise self.error(self.header_line, f"no column '{missing[0]}' in {excerpt(','.join(self.header), 100)}: {remedy}")
+            raise self.error(
+                self.header_line, f"no column '{missing[0]}' in {excerpt(','.join(self.header), 100)}: {remedy}"
+            )
 
     def rows(self) -> Iterator[Row]:
         """The line number and cells of each row after the header. Blank rows are left out."""
@@ -69,7 +71,10 @@ class Table:
                     if cells and (cells[0].strip() or "".join(cells).strip()):
                         yield reader.line_num, cells
         except (csv.Error, EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
-            raise self.error(reader.line_num + 1 if reader else 1, f"the file is damaged here ({error}); restore it, or cut it before this line") from None
+            raise self.error(
+                reader.line_num + 1 if reader else 1,
+                f"the file is damaged here ({error}); restore it, or cut it before this line",
+            ) from None
         except OSError as error:
             raise LogError(f"{self.path}: cannot read the file: {error.strerror}") from None
 
@@ -80,9 +85,13 @@ class Table:
             number += 1
             characters += len(line)
             if len(line) > MAX_LINE_CHARACTERS:
-                raise self.error(number, f"a line may hold {MAX_LINE_CHARACTERS} characters at most; is this a CSV file?")
+                raise self.error(
+                    number, f"a line may hold {MAX_LINE_CHARACTERS} characters at most; is this a CSV file?"
+                )
             if characters > most:
-                raise self.error(number, f"the file expands more than {MAX_EXPANSION} times; unpack it first if that is right")
+                raise self.error(
+                    number, f"the file expands more than {MAX_EXPANSION} times; unpack it first if that is right"
+                )
             if not line.isascii() and any("\udc80" <= character <= "\udcff" for character in line):
                 raise self.error(number, "this is not UTF-8 text; save the file as CSV UTF-8")
             if line[-1] not in "\r\n":

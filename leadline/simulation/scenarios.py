@@ -66,7 +66,10 @@ def room(random: np.random.Generator, false_ranges: float) -> Dive:
     corners = (-0.3 - 0.3j, 1.7 - 0.3j, 1.7 + 1.7j, -0.3 + 1.7j)
     beacons = {name: c + complex(*random.uniform(-0.1, 0.1, 2)) for name, c in zip("ABCD", corners, strict=True)}
     route = [1.4, 1.4 + 0.7j, 0.7j, 1.4j, 1.4 + 1.4j, 0.7 + 0.7j, 0]
-    sensors: list[Sensor] = [Odometer(random, 0.001, 0.004), Ranger(random, beacons, 0.0, 0.1, 0.08, 0.02, false_ranges)]
+    sensors: list[Sensor] = [
+        Odometer(random, 0.001, 0.004),
+        Ranger(random, beacons, 0.0, 0.1, 0.08, 0.02, false_ranges),
+    ]
     return Dive(Vehicle(route, 0.2, 1.2, 0.0, random), sensors, beacons, 240.0)
 
 

@@ -28,7 +28,9 @@ class Compass:
 
     def read(self, t: float, vehicle: Vehicle) -> Iterator[Event]:
         h = vehicle.heading
-        error = self._offset + self._once * math.sin(h + self._phases[0]) + self._twice * math.sin(2 * h + self._phases[1])
+        error = (
+            self._offset + self._once * math.sin(h + self._phases[0]) + self._twice * math.sin(2 * h + self._phases[1])
+        )
         yaw, roll, pitch = self._random.normal(0, [0.01, 0.002, 0.002]).tolist()
         heading = float(h + error + yaw) % math.tau
         yield "attitude", Attitude(t, heading, vehicle.roll + roll, vehicle.pitch + pitch, sigma=0.01)
@@ -79,7 +81,10 @@ class Odometer:
         motion = self._scale * (vehicle.position - position) * cmath.exp(-1j * heading)
         forward, starboard, turn = self._random.normal(0, [self._sigma, self._sigma, self._sigma_turn]).tolist()
         turn += self._turn_scale * (vehicle.heading - heading) + self._bias
-        yield "odometry", Odometry(t, motion.real + forward, motion.imag + starboard, turn, self._sigma, self._sigma_turn)
+        yield (
+            "odometry",
+            Odometry(t, motion.real + forward, motion.imag + starboard, turn, self._sigma, self._sigma_turn),
+        )
 
 
 class Ranger:

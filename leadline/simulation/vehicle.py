@@ -13,7 +13,12 @@ class Vehicle:
     """Starts at (0, 0) towards its first waypoint, and goes round the waypoints for ever."""
 
     def __init__(
-        self, waypoints: Sequence[complex], speed: float, max_turn_rate: float, depth: float, random: np.random.Generator
+        self,
+        waypoints: Sequence[complex],
+        speed: float,
+        max_turn_rate: float,
+        depth: float,
+        random: np.random.Generator,
     ) -> None:
         self._waypoints, self._max_turn_rate, self._random = waypoints, max_turn_rate, random
         self._cruise, self._cruise_depth, self._next = speed, depth, 0

@@ -4,12 +4,12 @@ import math
 import types
 import typing
 from collections.abc import Mapping
-from functools import cache
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
 
+from leadline.caching import per_class
 from leadline.streams.messages import Bytes, Message
 
 MAX_ARRAY_LENGTH = 100_000
@@ -26,7 +26,7 @@ class Column(NamedTuple):
     nullable: bool
 
 
-@cache
+@per_class
 def columns(message_type: type[Message]) -> tuple[Column, ...]:
     hints = typing.get_type_hints(message_type)
     found = []

@@ -83,11 +83,11 @@ class BeaconField:
     def _update(self, entry: Entry, index: int, heard: Heard) -> Verdict:
         state = self._state
         predicted, indices, H = linearise(state, self._trail.at(heard.t), index, self.calibration, heard.height)
-        innovation, spread = heard.range - predicted, state.variance(indices, H[0])
+        innovation, spread = heard.range - predicted, state.variance(indices, H)
         noise = (self.noise.factor * heard.sigma) ** 2
         belief, variance = weigh_innovation(innovation, spread, noise, min(entry.share, 0.9), self.noise.clutter)
         if belief > 0.01:
-            state._update_unchecked(indices, H, np.array([innovation]), np.array([variance]))
+            state.update(indices, H, np.array([innovation]), np.array([variance]))
             left = noise / (spread + noise)
             weight = (spread + noise) / (spread + variance)
             self.noise.learn((weight * (left * innovation) ** 2 + belief * left * spread) / heard.sigma**2, belief)

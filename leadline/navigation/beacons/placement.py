@@ -91,7 +91,7 @@ class Placement:
         for one, past, weight in zip(self._heard, self._pasts, fit.weights.tolist(), strict=True):
             if weight > 1e-3:
                 _, indices, H = linearise(state, past, int(block[0]), self._calibration, one.height)
-                state._update_unchecked(indices, H, np.zeros(1), np.array([(fit.factor * one.sigma) ** 2 / weight]))
+                state.update(indices, H, np.zeros(1), np.array([(fit.factor * one.sigma) ** 2 / weight]))
         return block
 
     def _apart(self, best: Fit, other: Fit) -> bool:

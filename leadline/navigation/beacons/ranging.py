@@ -1,6 +1,6 @@
 """The range model that the filter, the placing of beacons and the smoother share.
 
-    measured = exp(scale) * sqrt(|beacon - vehicle|^2 + height^2) + offset
+measured = exp(scale) * sqrt(|beacon - vehicle|^2 + height^2) + offset
 """
 
 import math

@@ -52,7 +52,10 @@ def _refine(position: complex, turn: float, path: Points, beacons: Points, radii
         arms = position + turned - beacons
         directions = arms / np.maximum(abs(arms), 1e-9)
         residuals = (radii - abs(arms)) / sigmas
-        J = np.column_stack([directions.real, directions.imag, (directions.conj() * 1j * turned).real]) / sigmas[:, None]
+        J = (
+            np.column_stack([directions.real, directions.imag, (directions.conj() * 1j * turned).real])
+            / sigmas[:, None]
+        )
         weighted = J.T * Cauchy(scale)(residuals)[1]
         covariance = np.linalg.inv(weighted @ J + prior)
         step = covariance @ (weighted @ residuals - [0, 0, turn])

@@ -40,7 +40,9 @@ class RangeFactor:
         for stay, index in zip(self.stays, self.blocks, strict=True):
             block[(self._beacons == stay.beacon) & ((self._t >= stay.since) | (block == 0))] = index
         scale, offset = (np.full_like(block, index) for index in self.calibration)
-        self.columns: Indices = np.column_stack([before, before + 1, before + 3, before + 4, block, block + 1, scale, offset])
+        self.columns: Indices = np.column_stack(
+            [before, before + 1, before + 3, before + 4, block, block + 1, scale, offset]
+        )
         self.factor = 1.0
         self.loss: Loss = Cauchy()
         self._inlier_share = 0.5
@@ -56,7 +58,7 @@ class RangeFactor:
 
     def residuals(self) -> Floats:
         """Measured minus predicted, in metres."""
-        return -self.linearise(self._track.x)[0] * self.factor * self._stated
+        return np.asarray(-self.linearise(self._track.x)[0] * self.factor * self._stated)
 
     def inliers(self) -> Mask:
         return self._mixture().belief(self.linearise(self._track.x)[0]) > 0.5

@@ -6,7 +6,7 @@ from leadline.navigation.arrays import Floats, Indices
 from leadline.navigation.jit import kernel
 
 
-@kernel("c16(f8[::1], i8[::1], f8[:,::1], f8[:,::1], f8, f8, f8, f8[::1], f8, f8)")
+@kernel("c16(f8[::1], i8[::1], f8[:,::1], f8[:,::1], f8, f8, f8, f8[::1], f8, f8)", allocates=False)
 def odometry_step(
     x: Floats,
     indices: Indices,
@@ -40,7 +40,7 @@ def odometry_step(
     return complex(north, east)
 
 
-@kernel("c16(f8[::1], i8[::1], f8[:,::1], f8[:,::1], f8, f8, f8, f8, f8)")
+@kernel("c16(f8[::1], i8[::1], f8[:,::1], f8[:,::1], f8, f8, f8, f8, f8)", allocates=False)
 def constant_velocity_step(
     x: Floats,
     indices: Indices,

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,16 @@ from leadline.navigation.ekf import kernels
 from leadline.navigation.jit import direct
 
 MAX_STATES = 4000
+_ARRAY = np.ndarray
+_NOTHING = np.zeros(0)
+
+
+def _floats(values: ArrayLike, dimensions: int) -> Floats:
+    return np.array(values, np.float64, ndmin=dimensions, order="C")
+
+
+def _indices(values: ArrayLike) -> Indices:
+    return np.array(values, np.int64, ndmin=1)
 
 
 class State:
@@ -28,8 +39,10 @@ class State:
         self.P: Floats = np.zeros((5, 5))
         self.P[self.SPEED_SCALE, self.SPEED_SCALE] = speed_scale_sigma**2
         self._points: Indices = np.array([self.NORTH])
+        self._work = np.empty((5, 6))
         self._free: list[Indices] = []
-        self._propagate, self._update = direct(kernels.propagate), direct(kernels.update)
+        self._predict: Callable[..., None] = direct(kernels.predict)
+        self._update: Callable[..., float] = direct(kernels.update)
 
     def add(
         self,
@@ -68,66 +81,59 @@ class State:
         if n + size > MAX_STATES:
             raise ValueError(f"the filter holds {MAX_STATES} states at most")
         self.x, self.P = np.pad(self.x, (0, size)), np.pad(self.P, (0, size))
+        self._work = np.empty((n + size, n + size + 1))
         return np.arange(n, n + size)
 
-    def predict(self, indices: ArrayLike, mean: ArrayLike, jacobian: ArrayLike, noise: ArrayLike) -> None:
-        """Replace the first len(mean) states of `indices` by a function of all of them, plus noise."""
-        touched = self._checked(indices)
-        values = np.atleast_1d(np.asarray(mean, np.float64))
-        Q = np.array(noise, np.float64, ndmin=1, order="C")
-        F = np.array(jacobian, np.float64, ndmin=2, order="C")
+    def predict(self, indices: ArrayLike, mean: ArrayLike | None, jacobian: ArrayLike, noise: ArrayLike) -> None:
+        """Replace the first states of `indices` by a function of all of them, whose value is `mean`, plus noise.
+
+        For a linear function, `mean` may be None. `noise` is a matrix or its diagonal.
+        """
+        values = _NOTHING if mean is None else mean
+        if type(indices) is type(values) is type(jacobian) is type(noise) is _ARRAY:
+            try:
+                return self._predict(self.x, self.P, indices, values, jacobian, noise, self._work)
+            except TypeError:  # arrays of another shape or type than the kernel's
+                pass
+        Q = _floats(noise, 1)
         Q = np.diag(Q) if Q.ndim == 1 else Q
-        if F.shape != (len(values), len(touched)) or Q.shape != (len(values),) * 2:
-            raise ValueError(f"expected a {len(values)} x {len(touched)} Jacobian and noise for {len(values)} states")
-        self.x[touched[: len(values)]] = values
-        self._propagate(self.P, touched, F, Q)
+        return self._predict(self.x, self.P, _indices(indices), _floats(values, 1), _floats(jacobian, 2), Q, self._work)
 
     def update(
-        self, indices: ArrayLike, jacobian: ArrayLike, innovation: ArrayLike, noise: ArrayLike, huber: float = math.inf
+        self,
+        indices: ArrayLike,
+        jacobian: ArrayLike,
+        innovation: ArrayLike,
+        noise: ArrayLike,
+        huber: float = math.inf,
+        linear: bool = False,
     ) -> float:
-        """Take in a measurement. `innovation` is measured minus predicted; `noise` is a matrix or its diagonal.
+        """Take in a measurement. `innovation` is measured minus predicted, or if `linear` the measurement itself.
 
-        Gives the largest innovation in sigmas. One beyond `huber` sigmas pulls no harder than one at it.
+        `noise` is a matrix or its diagonal. Gives the largest innovation in sigmas. One beyond `huber` sigmas pulls
+        no harder than one at it.
         """
-        touched = self._checked(indices)
-        H = np.array(jacobian, np.float64, ndmin=2, order="C")
-        y, R = np.array(innovation, np.float64, ndmin=1), np.array(noise, np.float64, ndmin=1)
-        if H.shape != (len(y), len(touched)) or R.shape not in ((len(y),), (len(y), len(y))):
-            raise ValueError(f"expected a {len(y)} x {len(touched)} Jacobian and noise for {len(y)} measurements")
-        if not math.isfinite(H.sum() + y.sum() + R.sum()):
-            raise ValueError("the Jacobian, innovation and noise must be finite")
+        x, P, points, work = self.x, self.P, self._points, self._work
+        if type(indices) is type(jacobian) is type(innovation) is type(noise) is _ARRAY:
+            try:
+                return self._update(x, P, points, indices, jacobian, innovation, noise, huber, linear, work)
+            except TypeError:
+                pass
+        H, y, R = _floats(jacobian, 2), _floats(innovation, 1), _floats(noise, 1)
         if R.ndim == 2:
             root = np.linalg.cholesky(R)
-            H, y, R = np.ascontiguousarray(np.linalg.solve(root, H)), np.linalg.solve(root, y), np.ones(len(y))
-        return self._update(self.x, self.P, self._points, touched, H, y, R, huber)
-
-    def _checked(self, indices: ArrayLike) -> Indices:
-        """The kernels check no bounds."""
-        touched = np.array(indices, np.int64, ndmin=1)
-        listed = touched.tolist()
-        if touched.ndim != 1 or min(listed) < 0 or max(listed) >= len(self.x):
-            raise ValueError(f"indices must be a flat list of numbers from 0 to {len(self.x) - 1}")
-        return touched
+            H, y, R = _floats(np.linalg.solve(root, H), 2), _floats(np.linalg.solve(root, y), 1), np.ones(len(y))
+        return self._update(x, P, points, _indices(indices), H, y, R, float(huber), bool(linear), work)
 
     def variance(self, indices: ArrayLike, jacobian: ArrayLike) -> float:
         """The variance of a predicted scalar measurement, H P H'. Add its noise to gate on it."""
-        touched, h = self._checked(indices), np.array(jacobian, np.float64, ndmin=1)
-        if h.shape != touched.shape:
-            raise ValueError(f"expected a Jacobian of {len(touched)} numbers")
-        return kernels.project(self.P, touched, h)
-
-    def _propagate_unchecked(self, indices: Indices, F: Floats, Q: Floats) -> None:
-        self._propagate(self.P, indices, F, Q)
-
-    def _update_unchecked(self, indices: Indices, H: Floats, y: Floats, R: Floats, huber: float = math.inf) -> float:
-        """`update` for built-in stages, whose arrays are already right."""
-        return self._update(self.x, self.P, self._points, indices, H, y, R, huber)
+        return kernels.project(self.P, _indices(indices), _floats(jacobian, 2))
 
     def _point(self, index: int = kernels.NORTH) -> complex:
         return complex(self.x[index], self.x[index + 1])
 
     def _move(self, correction: Floats) -> None:
-        kernels.move(self.x, self.P, self._points, correction)
+        kernels.move(self.x, self.P, self._points, correction, self._work)
 
     def _shift_frame(self, shift: complex, sigma: float) -> None:
         """Move every point, and make their common position uncertain."""

@@ -19,7 +19,9 @@ _LONGEST_STEP = 1e4  # s; over a longer gap the covariance would lose all precis
 class OdometryMotion(Motion):
     """Predict with odometry, and estimate its gyro's bias and scale. Measurements wait for the row that covers them."""
 
-    slip: float = param(noise.SLIP, "Error of each row beyond the stated one, as a share of its motion", minimum=0, maximum=1)
+    slip: float = param(
+        noise.SLIP, "Error of each row beyond the stated one, as a share of its motion", minimum=0, maximum=1
+    )
     drift_sigma: float = param(
         noise.TURN_DRIFT_SIGMA, "Prior bias of the turns, as a share of each row's sigma_turn", minimum=0, maximum=100
     )
@@ -48,9 +50,18 @@ class OdometryMotion(Motion):
             return
         self._terms[0], self._terms[1] = drift, row.turn
         moved = odometry_step(
-            state.x, self._indices, self._F, self._Q, row.forward, row.starboard, row.turn, self._terms, sigma, sigma_turn
+            state.x,
+            self._indices,
+            self._F,
+            self._Q,
+            row.forward,
+            row.starboard,
+            row.turn,
+            self._terms,
+            sigma,
+            sigma_turn,
         )
-        state._propagate_unchecked(self._indices, self._F, self._Q)
+        state.predict(self._indices, state.x[self._indices[:3]], self._F, self._Q)
         if shared.depth_is_measured:
             state.P[State.DEPTH, State.DEPTH] += distance**2 + sigma**2  # odometry says nothing of depth
         self.moved(row.t, moved.real, moved.imag)
@@ -63,7 +74,9 @@ class OdometryMotion(Motion):
 class ConstantVelocity(Motion):
     """Predict with a steady body velocity and turn rate, which the dvl and compass stages measure."""
 
-    acceleration: float = param(noise.ACCELERATION, "How far the velocity wanders in one second, m/s", above=0, maximum=100)
+    acceleration: float = param(
+        noise.ACCELERATION, "How far the velocity wanders in one second, m/s", above=0, maximum=100
+    )
     turn_acceleration: float = param(0.05, "How far the turn rate wanders in one second, rad/s", above=0, maximum=100)
     speed_sigma: float = param(2.0, "Prior error of the velocity, m/s", above=0, maximum=1000)
 
@@ -88,8 +101,16 @@ class ConstantVelocity(Motion):
         state, shared = self.state, self._shared
         dt = min(t - self.time, _LONGEST_STEP)
         moved = constant_velocity_step(
-            state.x, self._indices, self._F, self._Q, dt, shared.roll, shared.pitch, self.acceleration, self.turn_acceleration
+            state.x,
+            self._indices,
+            self._F,
+            self._Q,
+            dt,
+            shared.roll,
+            shared.pitch,
+            self.acceleration,
+            self.turn_acceleration,
         )
-        state._propagate_unchecked(self._indices, self._F, self._Q)
+        state.predict(self._indices, state.x[self._indices[:8]], self._F, self._Q)
         self.moved(t, moved.real, moved.imag)
         return True

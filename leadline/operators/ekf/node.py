@@ -10,7 +10,7 @@ from typing import Any, Self
 from leadline.navigation import noise
 from leadline.navigation.ekf.kernels import conditional_sigma
 from leadline.navigation.ekf.state import State
-from leadline.operators.contract import Handler, Input, Ledger, Operator, Output
+from leadline.operators.contract import Emitter, Handler, Input, Ledger, Operator, Output
 from leadline.operators.ekf.stage import Motion, Shared, Stage
 from leadline.operators.parameters import param
 from leadline.streams.estimates import Pose
@@ -35,7 +35,7 @@ class Ekf(Operator):
         return {f"{name}.{port}": one for name, stage in self.stages.items() for port, one in stage._inputs().items()}
 
     def _outputs(self) -> Mapping[str, Output[Any]]:
-        return {"pose": Ekf.pose} | {
+        return dict(super()._outputs()) | {
             public: self.stages[name]._outputs()[port] for (name, port), public in self._output_names().items()
         }
 
@@ -50,9 +50,10 @@ class Ekf(Operator):
     def _fresh(self) -> Self:
         return dataclasses.replace(self, stages={name: stage._fresh() for name, stage in self.stages.items()})
 
-    def _open(self, ledger: Ledger, emitters: Mapping[str, Handler], label: str = "") -> dict[str, Handler]:
+    def _open(self, ledger: Ledger, emitters: Mapping[str, Emitter], label: str = "") -> dict[str, Handler]:
         super()._open(ledger, emitters)
-        public, handlers = self._output_names(), {}
+        public = self._output_names()
+        handlers: dict[str, Handler] = {}
         for name, stage in self.stages.items():
             own = {port: emitters[public[name, port]] for port in stage._outputs()}
             for port, handler in stage._open(ledger, own, f"{name}.").items():
@@ -147,12 +148,24 @@ class Ekf(Operator):
         converged = True in opinions and False not in opinions and sigma is not None and sigma <= self.max_sigma
         covariance = P.item(0, 0), P.item(0, 1), P.item(1, 1)
         return Pose(
-            shared.time, north, east, depth, heading % math.tau, *covariance, converged, P.item(3, 3), sigma, shared.frame, shared.recoveries
+            shared.time,
+            north,
+            east,
+            depth,
+            heading % math.tau,
+            *covariance,
+            converged,
+            P.item(3, 3),
+            sigma,
+            shared.frame,
+            shared.recoveries,
         )
 
     def finish(self) -> None:
         if len(self._waiting) > 100:
-            self.warn("the motion sensor ended early, so later measurements were dropped; add a constant_velocity stage")
+            self.warn(
+                "the motion sensor ended early, so later measurements were dropped; add a constant_velocity stage"
+            )
         while self._waiting:
             self._waiting.popleft()[0].count("dropped")
         for stage in self.stages.values():

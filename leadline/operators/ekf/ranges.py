@@ -24,7 +24,9 @@ class BeaconRanges(Stage):
     several beacons disagree at once, and locates a beacon again when it alone does.
     """
 
-    beacon_depth: float | None = param(None, "Depth of the beacons; without it ranges are horizontal, m", minimum=-1e4, maximum=1e5)
+    beacon_depth: float | None = param(
+        None, "Depth of the beacons; without it ranges are horizontal, m", minimum=-1e4, maximum=1e5
+    )
     scale_sigma: float = param(noise.RANGE_SCALE_SIGMA, "Prior error of the range scale", minimum=0, maximum=0.5)
     log_odds: float = param(
         12.0, "By how much a located beacon must beat its best rival; a candidate needs twice as much", minimum=0
@@ -96,7 +98,9 @@ class BeaconRanges(Stage):
             self.placed.emit(beacon)
             if entry.former is not None:
                 moved = abs(complex(beacon.north, beacon.east) - entry.former)
-                self.warn(f"beacon {vote.beacon} was located again at t={self.time:.1f}, {moved:.3g} m from where it was")
+                self.warn(
+                    f"beacon {vote.beacon} was located again at t={self.time:.1f}, {moved:.3g} m from where it was"
+                )
 
     def _troubleshoot(self, name: str) -> None:
         if (jump := self._field.recover()) is not None:
@@ -118,7 +122,9 @@ class BeaconRanges(Stage):
     def _form_opinion(self) -> None:
         """Two beacons that agree pin the vehicle down, unless more disagree."""
         doubted = self._field.doubted()
-        times = sorted(t for name, t in self._agreed_at.items() if name not in doubted and self.time - t <= self.timeout)
+        times = sorted(
+            t for name, t in self._agreed_at.items() if name not in doubted and self.time - t <= self.timeout
+        )
         self._opinion = len(times) >= 2 and len(times) > len(doubted)
         if self._opinion:
             self._opinion_until = times[-2] + self.timeout

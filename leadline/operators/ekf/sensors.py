@@ -45,7 +45,7 @@ class _Gated(Stage):
                     return False
                 state.P[reset, reset] += y**2
         self._refused = 0
-        state._update_unchecked(indices, H, y, R)
+        state.update(indices, H, y, R)
         return True
 
 
@@ -92,7 +92,9 @@ class DvlStage(_Gated):
 class CompassStage(_Gated):
     """Measure the heading, and estimate the compass's offset and its deviation curve. Passes on roll and pitch."""
 
-    offset_sigma: float = param(noise.COMPASS_OFFSET_SIGMA, "Prior error common to all headings, rad", minimum=0, maximum=1)
+    offset_sigma: float = param(
+        noise.COMPASS_OFFSET_SIGMA, "Prior error common to all headings, rad", minimum=0, maximum=1
+    )
     deviation_sigma: float = param(
         noise.DEVIATION_SIGMAS[0], "Prior size of the error that varies with heading, rad", minimum=0, maximum=1
     )
@@ -100,6 +102,7 @@ class CompassStage(_Gated):
     def start(self) -> None:
         super().start()
         self._indices = np.zeros(0, np.int64)
+        self._H = np.zeros((1, 6))
 
     def on_attitude(self, attitude: Attitude) -> None:
         if not self._is_current(attitude):
@@ -115,8 +118,8 @@ class CompassStage(_Gated):
             # With no gyro, what turns steadily is the compass reading, so steadiness says nothing of the curve.
             F = self._H - H
             F[0, 0] = 1.0
-            state.x[State.HEADING] = x[0] = F[0] @ x
-            state._propagate_unchecked(self._indices, F, _NO_NOISE)
+            state.predict(self._indices, None, F, _NO_NOISE)
+            x[0] = state.x[State.HEADING]
         self._H = H
         y = np.array([wrap(attitude.heading - float(H[0] @ x))])
         self._take(self._indices, H, y, noise.stated(attitude.sigma, noise.COMPASS_SIGMA), self._indices[:1])

@@ -1,0 +1,40 @@
+"""Five pass-through nodes, with their counting and type checks, against five `map`s in a bare reactivex chain."""
+
+import reactivex
+from reactivex import operators as ops
+from timing import compare
+
+from leadline import Graph, Operator, Output
+from leadline.messages import Depth
+
+COUNT = 200_000
+
+
+class Pass(Operator):
+    out = Output(Depth)
+
+    def on_depth(self, message: Depth):
+        self.out.emit(message)
+
+
+def main():
+    messages = [Depth(float(t), 1.0) for t in range(COUNT)]
+    events = [("n0", message) for message in messages]
+    graph = Graph().input("n0", Depth).output("out", "n5")
+    for n in range(1, 6):
+        graph.add(f"n{n}", Pass, f"n{n - 1}")
+
+    def drain(stream):
+        received = []
+        stream.subscribe(received.append)
+        assert len(received) == COUNT
+
+    ours = reactivex.from_iterable(events).pipe(graph)
+    peer = reactivex.from_iterable(messages).pipe(*(ops.map(lambda message: message) for _ in range(5)))
+    compare(
+        "Five pass-through nodes against reactivex", 0.7, lambda: drain(ours), lambda: drain(peer), COUNT, "message"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,36 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from leadline.errors import LeadlineError, excerpt
+from leadline.graphs.settings import Typed
+
+GraphName = Annotated[str, typer.Argument(metavar="GRAPH", help="A graph file, or the name of a bundled graph.")]
+LogPath = Annotated[Path, typer.Argument(metavar="LOG", help="A folder with one <topic>.csv for each topic.")]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The output folder.")]
+Sets = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="NAME=VALUE", help="Set a graph parameter, a node.parameter or the seed. Repeatable."
+    ),
+]
+Speed = Annotated[float | None, typer.Option(metavar="N", help="N times real time. By default, as fast as possible.")]
+Start = Annotated[
+    str | None,
+    typer.Option("--from", metavar="T", help="Start at this time of the log; +60 is a minute after it begins."),
+]
+End = Annotated[str | None, typer.Option("--to", metavar="T", help="Stop after this time, given in the same way.")]
+Report = Annotated[bool, typer.Option(help="Write report.html.")]
+
+
+def settings(assignments: list[str] | None) -> dict[str, object]:
+    values: dict[str, object] = {}
+    for assignment in assignments or []:
+        name, equals, value = assignment.partition("=")
+        if not equals or not value.strip():
+            raise LeadlineError(f"--set takes NAME=VALUE, not {excerpt(assignment)}")
+        values[name.strip()] = Typed(value)
+    return values

@@ -1,0 +1,215 @@
+"""The report's pictures. They follow the types of a graph's outputs, so they serve users' graphs too."""
+
+import io
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
+
+from leadline.replay.result import Result
+from leadline.streams.estimates import Beacon, Candidate, CheckedRange, Pose, TrackPoint, VoteMap
+from leadline.streams.messages import Message
+
+_MOST_ROWS = 5000
+_MOST_PANELS = 12
+_BLUE, _ORANGE, _GREY, _RED, _GREEN, _PURPLE = "#1769aa", "#e08a00", "#8a94a0", "#d1352b", "#1b8a5a", "#8a4fbf"
+_STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
+
+Tables = dict[str, np.ndarray]
+
+
+class Picture(NamedTuple):
+    title: str
+    caption: str
+    png: bytes
+
+
+class Outputs:
+    """A run's outputs by their type, thinned to what a picture can show."""
+
+    def __init__(self, result: Result) -> None:
+        self._result = result
+        self._tables: dict[type[Message], Tables] = {}
+
+    def of(self, kind: type[Message]) -> Tables:
+        if kind not in self._tables:
+            names = [name for name, carried in self._result._plan.output_types.items() if issubclass(carried, kind)]
+            tables = {name: self._result._read(name, _MOST_ROWS) for name in names}
+            self._tables[kind] = {name: table for name, table in tables.items() if len(table)}
+        return self._tables[kind]
+
+
+def pictures(result: Result) -> Iterator[Picture]:
+    outputs = Outputs(result)
+    for title, caption, draw in _PICTURES:
+        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a glyph that the font lacks is no reason to bother anyone
+            if figure := draw(outputs):
+                png = io.BytesIO()
+                figure.savefig(png, format="png", dpi=110, pil_kwargs={"compress_level": 3})
+                yield Picture(title, caption, png.getvalue())
+
+
+def _ellipse(axes: Axes, row: np.void, colour: str) -> None:
+    covariance = [[row["var_east"], row["cov_north_east"]], [row["cov_north_east"], row["var_north"]]]
+    if np.isfinite(covariance).all():
+        values, vectors = np.linalg.eigh(covariance)
+        minor, major = 2 * np.sqrt(5.991 * values.clip(0))
+        angle = math.degrees(math.atan2(vectors[1, 1], vectors[0, 1]))
+        axes.add_artist(
+            Ellipse((row["east"], row["north"]), major, minor, angle=angle, fill=False, color=colour, lw=0.7, alpha=0.6)
+        )
+
+
+def _label(axes: Axes, text: str, row: np.void, colour: str) -> None:
+    axes.annotate(text[:24], (row["east"], row["north"]), xytext=(7, 5), textcoords="offset points", color=colour)
+
+
+def _last_frame(poses: np.ndarray) -> np.ndarray:
+    """Rows from before a first fix lie in another frame, perhaps thousands of kilometres away."""
+    kept: np.ndarray = poses[poses["frame"] == poses["frame"][-1]]
+    return kept
+
+
+def _chart(outputs: Outputs) -> Figure | None:
+    poses, tracks = outputs.of(Pose), outputs.of(TrackPoint)
+    if not poses and not tracks:
+        return None
+    figure = Figure((9.5, 7.2))
+    axes = figure.add_axes((0.08, 0.07, 0.9, 0.86))
+    main = next(iter(tracks.values()), None)
+    for (name, table), colour in zip(poses.items(), (_ORANGE, _GREY, _PURPLE, _GREEN), strict=False):
+        track = _last_frame(table)
+        label, north, east = name.replace("_", " "), track["north"], track["east"]
+        if main is not None and colour != _ORANGE and not table["frame"][-1]:  # dead reckoning knows no fixes
+            north, east = north - north[0] + main["north"][0], east - east[0] + main["east"][0]
+        axes.plot(east, north, color=colour, lw=1, ls="-" if colour == _ORANGE else "--", label=label)
+        if colour == _ORANGE:
+            for row in track[np.linspace(0, len(track) - 1, 14).astype(int)]:
+                _ellipse(axes, row, colour)
+    for (name, track), colour in zip(tracks.items(), (_BLUE, _GREEN), strict=False):
+        axes.plot(track["east"], track["north"], color=colour, lw=1.4, label=name.replace("_", " "))
+        axes.plot(track["east"][0], track["north"][0], "o", color=colour)
+    for name, beacons in outputs.of(Beacon).items():
+        axes.plot(beacons["east"], beacons["north"], "^", color=_RED, ms=9, label=name)
+        for row in beacons[:100]:
+            _ellipse(axes, row, _RED)
+            _label(axes, row["beacon"], row, _RED)
+    for name, candidates in outputs.of(Candidate).items():
+        axes.plot(candidates["east"], candidates["north"], "^", color=_PURPLE, mfc="none", ms=9, label=name)
+        for row in candidates[:100]:
+            _label(axes, f"{row['beacon']}?", row, _PURPLE)
+    axes.set(xlabel="east (m)", ylabel="north (m)")
+    axes.set_aspect("equal", "datalim")
+    axes.margins(0.08)
+    axes.grid(alpha=0.25)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=6, frameon=False)
+    return figure
+
+
+def _uncertainty(outputs: Outputs) -> Figure | None:
+    if not (poses := outputs.of(Pose)):
+        return None
+    figure = Figure((9.5, 3.2))
+    axes = figure.add_axes((0.08, 0.15, 0.9, 0.72))
+    start = min(table["t"][0] for table in poses.values())
+    least = math.inf
+    for (name, table), colour in zip(poses.items(), (_ORANGE, _GREY, _PURPLE, _GREEN), strict=False):
+        t, (nn, ne, ee) = table["t"] - start, (table[key] for key in ("var_north", "cov_north_east", "var_east"))
+        sigma = np.sqrt((nn + ee) / 2 + np.hypot((nn - ee) / 2, ne))
+        axes.plot(t, sigma, color=colour, lw=1.2, label=name.replace("_", " "))
+        least = min(least, np.median(sigma) / 30)
+        if np.isfinite(table["map_sigma"]).any():
+            axes.plot(t, table["map_sigma"], color=_BLUE, lw=1.2, label=f"{name}, relative to the map")
+            least = min(least, np.nanmin(table["map_sigma"]) / 2)
+        if table["converged"].any():
+            band = axes.get_xaxis_transform()
+            axes.fill_between(
+                t,
+                0,
+                1,
+                where=table["converged"].tolist(),
+                color=_GREEN,
+                alpha=0.12,
+                lw=0,
+                transform=band,
+                label="converged",
+            )
+    if least > 0:
+        axes.set_yscale("log")
+        axes.set_ylim(bottom=least)
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
+    axes.set(xlabel="seconds since the start", ylabel="one sigma (m)")
+    axes.grid(alpha=0.25)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=4, frameon=False)
+    return figure
+
+
+def _panels(count: int, across: int, height: float) -> tuple[Figure, list[Axes]]:
+    down = math.ceil(count / across)
+    inches = down * height + 0.7
+    figure = Figure((9.5, inches))
+    figure.subplots_adjust(0.08, 0.5 / inches, 0.98, 1 - 0.55 / inches, wspace=0.2, hspace=0.32)
+    return figure, [figure.add_subplot(down, across, number + 1) for number in range(count)]
+
+
+def _ranges(outputs: Outputs) -> Figure | None:
+    table = next(iter(outputs.of(CheckedRange).values()), None)
+    if table is None:
+        return None
+    names = np.unique(table["beacon"])[:_MOST_PANELS]
+    figure, panels = _panels(len(names), min(len(names), 2), 2.5)
+    for axes, name in zip(panels, names, strict=True):
+        own = table[table["beacon"] == name]
+        for verdict, colour in (("outlier", _RED), ("unlocated", _GREY), ("inlier", _BLUE)):
+            rows = own[own["verdict"] == verdict]
+            axes.plot(rows["t"] - table["t"].min(), rows["range"], ".", color=colour, ms=2.5, label=verdict)
+        axes.set_title(f"{name[:24]}: {np.mean(own['verdict'] == 'inlier'):.0%} inliers", loc="left", fontsize=9)
+    figure.supxlabel("seconds since the start", fontsize=9)
+    figure.supylabel("range (m)", fontsize=9, x=0.01)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="upper center", ncols=3, frameon=False, markerscale=4)
+    return figure
+
+
+def _votes(outputs: Outputs) -> Figure | None:
+    table = next(iter(outputs.of(VoteMap).values()), None)
+    if table is None:
+        return None
+    maps = table[:_MOST_PANELS]
+    figure, panels = _panels(len(maps), min(len(maps), 2 if len(maps) <= 4 else 3), 3.4)
+    for axes, row in zip(panels, maps, strict=True):
+        east, north, votes = (row[key][::-1] for key in ("east", "north", "votes"))
+        axes.scatter(east, north, c=votes, cmap="YlOrRd", vmin=0, s=9, marker="s", linewidths=0)
+        axes.plot(row["track_east"], row["track_north"], ".", color=_BLUE, ms=2)
+        axes.plot(east[-1], north[-1], "k+", ms=10)
+        axes.set_aspect("equal", "datalim")
+        verdict = "passed the ratio test" if row["decided"] else "ambiguous"
+        axes.set_title(
+            f"{row['beacon'][:24]}: {verdict} at t={row['t']:.0f}, {votes[-1]:.0f} votes", loc="left", fontsize=9
+        )
+    figure.supxlabel("east (m)", fontsize=9)
+    figure.supylabel("north (m)", fontsize=9, x=0.01)
+    return figure
+
+
+_PICTURES: list[tuple[str, str, Callable[[Outputs], Figure | None]]] = [
+    (
+        "Track",
+        "The dot marks the start. Ellipses hold 95%, and include the error of the whole map's direction and scale.",
+        _chart,
+    ),
+    ("Uncertainty", "The long axis of the position's error ellipse.", _uncertainty),
+    ("Ranges", "Each beacon's ranges, and the verdict on them.", _ranges),
+    (
+        "Votes",
+        "Where range circles cross, darker for more votes. Blue dots are where the ranges were measured.",
+        _votes,
+    ),
+]

@@ -1,0 +1,47 @@
+"""The rows that the terminal and the HTML report both show."""
+
+from typing import Any
+
+from leadline.replay.result import Result
+from leadline.streams.estimates import Beacon, Candidate, Pose
+
+COUNT_HEADER = ("node", "operator", "in", "out", "rejected", "late", "dropped")
+
+
+def count_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
+    rows: list[tuple[Any, ...]] = []
+    for name, counts in summary["inputs"].items():
+        if arrived := counts["admitted"] + counts["late"] + counts["dropped"]:
+            rows.append((name, "(input)", arrived, counts["admitted"], 0, counts["late"], counts["dropped"]))
+    for name, account in summary["nodes"].items():
+        rows.append((name, account["use"], *(account[key] for key in COUNT_HEADER[2:])))
+    return [(name, use, *(f"{number:,}" if number else "-" for number in numbers)) for name, use, *numbers in rows]
+
+
+def headline(summary: dict[str, Any]) -> str:
+    messages = sum(counts["admitted"] for counts in summary["inputs"].values())
+    first, last = summary["span"] or (0.0, 0.0)
+    seconds = sum(summary["timings"].values())
+    ending = (
+        ""
+        if summary["status"] == "ok"
+        else f" The run {'failed' if summary['status'] == 'failed' else 'was interrupted'}."
+    )
+    return f"{messages:,} messages covering {last - first:,.0f} s, in {seconds:.1f} s.{ending}"
+
+
+def findings(result: Result) -> list[str]:
+    """What the run found, in a line for each output that has something to say."""
+    lines = []
+    for name, kind in result._plan.output_types.items():
+        if issubclass(kind, Pose) and name == "trajectory" and (row := result._last(name)) is not None:
+            state = f"converged, to {row['map_sigma']:.2g} m within the map" if row["converged"] else "not converged"
+            lines.append(f"Last position: north {row['north']:.2f}, east {row['east']:.2f}; {state}.")
+        elif issubclass(kind, Beacon | Candidate):
+            names = list(dict.fromkeys(result[name]["beacon"].tolist()))
+            listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+            if names or issubclass(kind, Beacon):
+                lines.append(
+                    f"{'Beacons located' if issubclass(kind, Beacon) else 'Still ambiguous'}: {listed or 'none'}."
+                )
+    return lines

@@ -1,0 +1,37 @@
+import re
+
+from msgspec.structs import replace
+from support import Flight
+
+import leadline
+
+HOSTILE = '<script>alert("$x^$")</script>'
+
+
+def test_the_report_stands_alone_and_names_stay_text(tmp_path):
+    events = [
+        (k, replace(m, beacon=HOSTILE) if k == "range" and m.beacon == "A" else m)
+        for k, m in Flight(duration=60).events
+    ]
+    leadline.replay("beacon-slam", events, out=tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert re.findall("<h2>(.*?)</h2>", page) == ["Track", "Uncertainty", "Ranges", "Votes", "Wiring", "Counts"]
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+    assert set(re.findall(r'(?:src|href)="(\w+):', page)) == {"data"}
+
+
+def test_silent_and_mostly_rejected_sensors_are_warned_of(tmp_path):
+    flight = Flight("straight", duration=60)
+    events = [(k, replace(m, valid=False) if k == "dvl" and m.t > 5 else m) for k, m in flight.events if k != "range"]
+    leadline.replay("beacon-slam", events, out=tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert "input &#x27;range&#x27; never spoke" in page
+    assert "most of &#x27;dvl.dvl&#x27; was rejected" in page
+
+
+def test_an_empty_log_gives_headers_and_a_report(tmp_path):
+    (tmp_path / "range.csv").write_text("t,beacon,range\n")
+    leadline.replay("beacon-slam", tmp_path, out=tmp_path / "out")
+    assert (tmp_path / "out/beacons.csv").read_text().startswith("t,beacon,north,east")
+    assert "never spoke" in (tmp_path / "out/report.html").read_text()

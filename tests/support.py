@@ -1,0 +1,67 @@
+"""Helpers that several test files share."""
+
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import leadline
+from leadline.navigation.geometry import rigid_fit
+from leadline.simulation.scenarios import BEACON_DEPTH, SCENARIOS
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the real recordings are not beside the checkout")
+COMMAND = [sys.executable, "-m", "leadline"]
+
+
+def cli(*arguments, cwd=None):
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, timeout=300)
+
+
+def write(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(textwrap.dedent(text).lstrip("\n"), "utf-8")
+    return path
+
+
+def places(table):
+    return table["north"] + 1j * table["east"]
+
+
+def numerical_jacobian(function, x, step=1e-6):
+    return np.column_stack([(function(x + step * e) - function(x - step * e)) / (2 * step) for e in np.eye(len(x))])
+
+
+class Flight:
+    """A simulated dive and its truth. `midway` may change the world half way through."""
+
+    def __init__(self, scenario="room", seed=0, false_ranges=0.3, duration=None, midway=None):
+        self.dive = SCENARIOS[scenario](np.random.default_rng(seed), false_ranges)
+        self.duration = duration or self.dive.duration
+        self.params = {"beacon_depth": None if scenario == "room" else BEACON_DEPTH}
+        events = list(self.dive.until(self.duration / 2))
+        if midway:
+            midway(self.dive)
+        events += self.dive.until(self.duration)
+        self.truth = np.array([(m.t, m.north, m.east) for topic, m in events if topic == "truth"])
+        self.events = [event for event in events if event[0] not in ("truth", "beacons")]
+
+    def true_at(self, t):
+        return np.interp(t, self.truth[:, 0], self.truth[:, 1] + 1j * self.truth[:, 2])
+
+    def replay(self, events=None, graph="beacon-slam"):
+        return leadline.replay(graph, self.events if events is None else events, params=self.params)
+
+    def errors(self, track, since=0.0):
+        """Distances from the truth after a rigid fit, from the share `since` of the dive on."""
+        track = track[track["t"] >= since * self.duration]
+        turn, shift = rigid_fit(places(track), self.true_at(track["t"]))
+        return abs(turn * places(track) + shift - self.true_at(track["t"]))
+
+    def beacon_errors(self, result):
+        turn, shift = rigid_fit(places(result["smoothed"]), self.true_at(result["smoothed"]["t"]))
+        return {b["beacon"]: abs(turn * places(b) + shift - self.dive.beacons[b["beacon"]]) for b in result["beacons"]}

@@ -1,0 +1,47 @@
+"""The docs' examples run as written, and the pages that list things list them all."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT, cli
+
+import leadline
+from leadline.cli import app
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("name", ["tutorial", "graphs", "extending", "api"])
+def test_the_examples_run(name, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    blocks = re.findall(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", (ROOT / f"docs/{name}.md").read_text(), re.M | re.S)
+    for _, title, text in blocks:
+        if title:
+            (tmp_path / title).write_text(text)
+    (tmp_path / "page.py").write_text("\n".join(text for language, _, text in blocks if language == "python"))
+    script = "".join(text for language, _, text in blocks if language == "sh") + "python page.py\n"
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    done = subprocess.run(
+        ["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_operator_reference_is_current():
+    assert (ROOT / "docs/operators.md").read_text().endswith(cli("operators", "--markdown").stdout), "run `make docs`"
+
+
+def test_the_public_surface_is_listed():
+    page = (ROOT / "docs/api.md").read_text()
+    commands = [command.name or command.callback.__name__ for command in app.registered_commands]
+    assert [name for name in (*leadline.__all__, *commands) if f"`{name}" not in page] == ["__version__"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
