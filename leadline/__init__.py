@@ -7,6 +7,7 @@ from leadline.api import read_log, replay, simulate
 from leadline.errors import GraphError, LeadlineError, LogError, OperatorError, ParameterError
 from leadline.graphs.graph import Graph
 from leadline.graphs.registry import operator
+from leadline.live import convert, info, play, run
 from leadline.navigation.ekf.state import State
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.ekf.stage import Motion, Stage
@@ -15,6 +16,9 @@ from leadline.replay.evaluation import evaluate
 from leadline.replay.result import Result
 from leadline.streams.messages import Message
 from leadline.streams.ordering import merge_by_time
+from leadline.streams.receiver import Receiver
+from leadline.streams.senders import Publisher, Sender
+from leadline.streams.sockets import Security, keygen
 from leadline.version import __version__
 
 __all__ = [
@@ -28,16 +32,25 @@ __all__ = [
     "OperatorError",
     "Output",
     "ParameterError",
+    "Publisher",
+    "Receiver",
     "Result",
+    "Security",
+    "Sender",
     "Stage",
     "State",
     "__version__",
+    "convert",
     "evaluate",
+    "info",
+    "keygen",
     "merge_by_time",
     "operator",
     "optional",
     "param",
+    "play",
     "read_log",
     "replay",
+    "run",
     "simulate",
 ]

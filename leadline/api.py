@@ -10,15 +10,16 @@ from reactivex import Observable
 from leadline.errors import LeadlineError, LogError, suggest
 from leadline.graphs.graph import Graph
 from leadline.graphs.plan import Plan
-from leadline.operators.contract import Ledger
 from leadline.replay import player
 from leadline.replay.csv_log import write_csv_log
 from leadline.replay.log import Log, open_log
+from leadline.replay.recorded import differences, settings_to_repeat
 from leadline.replay.result import Result
 from leadline.replay.run import Run
 from leadline.report.page import write_report
 from leadline.simulation.node import MAX_DURATION
 from leadline.simulation.scenarios import SCENARIOS
+from leadline.streams.ledger import Ledger
 from leadline.streams.messages import TOPICS, Event, Message
 
 Progress = Callable[[float], None]
@@ -39,42 +40,35 @@ def replay(
     """Run a graph over a log, or over (input name, message) pairs in time order.
 
     With `out`, the output folder is written too, also if the run fails. `params` are as for `--set`.
-    `progress` is called now and then with the share of the log that is done.
+    `progress` is called now and then with the share of the log that is done. If the run fails, the error has
+    the results so far as its `result`.
     """
-    result, error = attempt_replay(graph, log, out, params, speed, start, end, report, progress)
-    if error:
-        raise error
-    return result
-
-
-def attempt_replay(
-    graph: Graph | str | Path,
-    log: str | Path | Iterable[Event],
-    out: str | Path | None,
-    params: Mapping[str, object] | None,
-    speed: float | None,
-    start: player.Moment,
-    end: player.Moment,
-    report: bool,
-    progress: Progress | None,
-) -> tuple[Result, BaseException | None]:
-    """`replay`, giving the results so far beside whatever ended the run early."""
-    plan = (graph if isinstance(graph, Graph) else Graph.load(graph))._plan(params)
+    graph = graph if isinstance(graph, Graph) else Graph.load(graph)
+    plan = graph._plan(params)
     player.check_speed(speed)
     folder = None if out is None else Path(out)
     source = _checked_log(Path(log), plan, folder) if isinstance(log, str | Path) else _Events(log)
+    if repeated := settings_to_repeat(source.about, plan):
+        plan = graph._plan({**repeated, **(params or {})})
+    for warning in differences(source.about, plan):
+        source.ledger.warn(warning)
     bounds = player.window(source, start, end)
     events = player.play(source, bounds, speed)
     if progress and source.span:
         events = _reporting(events, max(bounds[0], source.span[0]), min(bounds[1], source.span[1]), progress)
     run = Run(plan, folder, source.ledger)
     run.feed(events)
-    result = run.close(str(source.path))
-    if folder and not report:
-        (folder / "report.html").unlink(missing_ok=True)  # it would describe an earlier run
-    elif folder and not isinstance(run.error, OSError):
-        write_report(result, folder / "report.html")
-    return result, run.error
+    return conclude(run.close(str(source.path)), run, report)
+
+
+def conclude(result: Result, run: Run, report: bool) -> Result:
+    """Write the report, and raise whatever ended the run early."""
+    if run.folder.path and report and not isinstance(run.error, OSError):
+        write_report(result, run.folder.path / "report.html")
+    if run.error:
+        run.error.__dict__["result"] = result
+        raise run.error
+    return result
 
 
 class _Events:
@@ -83,6 +77,7 @@ class _Events:
     def __init__(self, events: Iterable[Event]) -> None:
         self.path, self.ledger, self._events = Path("<messages>"), Ledger("log"), events
         self.topics: list[str] = []
+        self.about: dict[str, str] = {}
         self.span: tuple[float, float] | None = None
 
     def events(self) -> Iterator[Event]:
@@ -91,7 +86,7 @@ class _Events:
 
 def _checked_log(path: Path, plan: Plan, out: Path | None) -> Log:
     log = open_log(path, plan.input_types)
-    if not log.topics:
+    if not log.topics and path.is_dir():
         inside = f"; did you mean {path / 'log'}?" if (path / "log").is_dir() else ""
         files = ", ".join(f"{name}.csv" for name in plan.inputs)
         raise LogError(f"{path} has nothing for the graph {plan.name}, which reads {files or 'no input'}{inside}")
@@ -113,9 +108,9 @@ def _reporting(events: Iterable[Event], first: float, last: float, progress: Pro
 def read_log(
     log: str | Path, topics: Mapping[str, type[Message]] | None = None, *, speed: float | None = None
 ) -> Observable[Event]:
-    """A log as an observable of (topic, message) in event time. By default, every standard topic that it has."""
+    """A log as an observable of (topic, message) in event time. By default, every topic that it has."""
     player.check_speed(speed)
-    source = open_log(log, TOPICS if topics is None else topics)
+    source = open_log(log, topics)
     bounds = player.window(source, None, None)
     return reactivex.defer(lambda _: reactivex.from_iterable(player.play(source, bounds, speed)))
 

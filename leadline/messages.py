@@ -27,6 +27,7 @@ from leadline.streams.messages import (
     Sonar,
     Tick,
     Tof,
+    Untyped,
 )
 
 __all__ = [
@@ -52,6 +53,7 @@ __all__ = [
     "Tick",
     "Tof",
     "TrackPoint",
+    "Untyped",
     "Vote",
     "VoteMap",
 ]

@@ -1,12 +1,19 @@
 """Helpers that several test files share."""
 
+import csv
+import re
+import signal
+import socket
 import subprocess
 import sys
 import textwrap
+import time
 from pathlib import Path
 
+import msgpack
 import numpy as np
 import pytest
+import zmq
 
 import leadline
 from leadline.navigation.geometry import rigid_fit
@@ -65,3 +72,72 @@ class Flight:
     def beacon_errors(self, result):
         turn, shift = rigid_fit(places(result["smoothed"]), self.true_at(result["smoothed"]["t"]))
         return {b["beacon"]: abs(turn * places(b) + shift - self.dive.beacons[b["beacon"]]) for b in result["beacons"]}
+
+
+def frame(topic, **fields):
+    return topic.encode() + b"\0" + msgpack.packb(fields)
+
+
+def csv_frames(folder):
+    """A log's rows in time order, made without Leadline. Ties come in alphabetical order."""
+    rows = []
+    for path in sorted(folder.glob("*.csv")):
+        for row in csv.DictReader(path.read_text().splitlines()):
+            rows.append(
+                (path.stem, {key: cell if key == "beacon" else float(cell) for key, cell in row.items() if cell})
+            )
+    return sorted(rows, key=lambda row: row[1]["t"])
+
+
+def push(endpoint, frames, pause=0.0):
+    with zmq.Context() as context, context.socket(zmq.PUSH) as socket:
+        socket.linger = socket.sndtimeo = 30_000
+        socket.connect(endpoint)
+        for one in frames:
+            socket.send(one)
+            time.sleep(pause) if pause else None
+
+
+def eventually(condition, seconds=30):
+    end = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < end, "timed out"
+        time.sleep(0.01)
+    return found
+
+
+def free_endpoint():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+
+
+def tables(folder):
+    return {path.name: path.read_bytes() for path in folder.glob("*.csv")}
+
+
+class Process:
+    """A `leadline` command that has said it is ready."""
+
+    def __init__(self, *arguments, **options):
+        command = [*COMMAND, *map(str, arguments)]
+        self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+        self.stderr = ""
+        while "ready" not in (line := self.process.stderr.readline()):
+            self.stderr += line
+            assert line, self.stderr
+        self.endpoints = re.findall(r"tcp://[\d.:]+", line)
+
+    def end(self, how=signal.SIGINT):
+        if how:
+            self.process.send_signal(how)
+        self.stdout, rest = self.process.communicate(timeout=120)
+        self.stderr += rest
+        return self.process.returncode
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        if self.process.poll() is None:
+            self.end(signal.SIGKILL)

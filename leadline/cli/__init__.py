@@ -1,24 +1,30 @@
 """The `leadline` command."""
 
 import sys
+from collections.abc import Callable
 
 import typer
 
-from leadline.cli import graphs, runs
+from leadline.cli import graphs, logs, network, runs
 from leadline.cli.terminal import complain
 from leadline.errors import LeadlineError, OperatorError
 from leadline.version import __version__
 
 app = typer.Typer(
-    help="Navigate underwater vehicles without GPS: replay logs through graphs of operators.",
+    help="Navigate underwater vehicles without GPS: run graphs of operators on logs and live feeds.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (runs.demo, runs.replay, runs.simulate, runs.evaluate):
-    app.command(rich_help_panel="Run")(command)
-for viewer in (graphs.graphs, graphs.operators, graphs.show, graphs.new, graphs.validate, graphs.schema):
-    app.command(rich_help_panel="Graphs")(viewer)
+_PANELS: dict[str, list[Callable[..., None]]] = {
+    "Replay": [runs.demo, runs.replay, runs.simulate, runs.evaluate],
+    "Live": [network.run, network.play, network.record, network.echo, network.keygen],
+    "Logs": [logs.info, logs.convert],
+    "Graphs": [graphs.graphs, graphs.operators, graphs.show, graphs.new, graphs.validate, graphs.schema],
+}
+for panel, commands in _PANELS.items():
+    for command in commands:
+        app.command(rich_help_panel=panel)(command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -42,5 +48,5 @@ def main() -> None:
         complain(str(error))
         sys.exit(1 if isinstance(error, OperatorError) else 2)
     except OSError as error:
-        complain(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+        complain(f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error))
         sys.exit(2 if error.filename else 1)

@@ -9,7 +9,7 @@ import typer
 
 from leadline import api
 from leadline.cli.options import End, GraphName, LogPath, Out, Report, Sets, Speed, Start, settings
-from leadline.cli.terminal import progress_bar, say, show_result, show_table
+from leadline.cli.terminal import progress_bar, say, show_table, showing_result
 from leadline.errors import LeadlineError, suggest
 from leadline.replay import evaluation
 from leadline.simulation.scenarios import BEACON_DEPTH, SCENARIOS
@@ -30,14 +30,20 @@ def replay(
     report: Report = True,
 ) -> None:
     """Run a graph over a log, and write the output folder."""
-    with progress_bar("replaying") as progress:
-        result, error = api.attempt_replay(graph, log, out, settings(sets), speed, start, end, report, progress)
-    if not isinstance(error, OSError):
-        show_result(result, out)
-    if isinstance(error, KeyboardInterrupt):
-        raise typer.Exit(130)
-    if error:
-        raise error
+    with showing_result(out) as show:
+        with progress_bar("replaying") as progress:
+            result = api.replay(
+                graph,
+                log,
+                out=out,
+                params=settings(sets),
+                speed=speed,
+                start=start,
+                end=end,
+                report=report,
+                progress=progress,
+            )
+        show(result)
 
 
 def demo(

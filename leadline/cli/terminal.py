@@ -31,6 +31,10 @@ def note(text: str, style: str | None = None) -> None:
     console(stderr=True).print(_plain(text), style=style, soft_wrap=True)
 
 
+def warn(text: str) -> None:
+    note(f"warning: {text}", "yellow")
+
+
 def complain(text: str) -> None:
     for line in text.splitlines():
         note(f"error: {line}", "red")
@@ -58,7 +62,18 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None] | None]:
         yield lambda share: bar.update(task, completed=share, description=label if share < 1 else "finishing")
 
 
-def show_result(result: Result, out: Path) -> None:
+@contextmanager
+def showing_result(out: Path) -> Iterator[Callable[[Result], None]]:
+    """Shows the results so far of a run that ends in an error, too."""
+    try:
+        yield lambda result: _show_result(result, out)
+    except (Exception, KeyboardInterrupt) as error:
+        if hasattr(error, "result") and not isinstance(error, OSError):
+            _show_result(error.result, out)
+        raise
+
+
+def _show_result(result: Result, out: Path) -> None:
     summary = result.summary
     say(f"{summary['graph']}: {headline(summary)}\n", "bold")
     show_table(COUNT_HEADER, count_rows(summary), 2)
@@ -66,6 +81,6 @@ def show_result(result: Result, out: Path) -> None:
     for line in findings(result):
         say(line)
     for warning in summary["warnings"]:
-        note(f"warning: {warning}", "yellow")
+        warn(warning)
     report = out / "report.html"
     say(f"Wrote {out}" + (f"; open {report}" if report.exists() else ""))

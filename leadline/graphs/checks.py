@@ -25,7 +25,7 @@ def in_running_order(nodes: dict[str, Node]) -> dict[str, Node]:
         edge = next(edge for edge in nodes[after].edges if edge.source.node == before and not edge.feedback)
         raise GraphError(
             f"{edge.where}: the nodes {' -> '.join(cycle)} form a cycle: mark one edge as feedback, "
-            f"as in `{edge.port.rpartition('.')[2]}: {{from: {edge.source}, feedback: true}}`"
+            f"as in `{{from: {edge.written}, feedback: true}}`"
         ) from None
     ordered: dict[str, Node] = {}
     ready: list[tuple[int, str]] = []

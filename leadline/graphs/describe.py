@@ -131,7 +131,11 @@ def wiring(plan: Plan) -> str:
     lines += ["", "nodes, in the order they run"]
     for node in plan.nodes.values():
         stages = ", ".join(getattr(node.operator, "stages", ()))
-        lines.append(f"  {node.name}: {node.use}" + (f" ({stages})" if stages else ""))
+        lines.append(
+            f"  {node.name}: {node.use}"
+            + (f" ({stages})" if stages else "")
+            + (f", on {node.host}" if node.host else "")
+        )
         lines += [f"    {edge.port} <- {edge.source}{' (feedback)' * edge.feedback}" for edge in node.edges]
     lines += ["", "outputs"]
     lines += [f"  {name}.csv <- {source} ({plan.types[source].__name__})" for name, source in plan.outputs.items()]

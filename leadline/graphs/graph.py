@@ -67,7 +67,7 @@ class Graph:
             def sink(name: str) -> Callable[[Message], None]:
                 return lambda message: observer.on_next((name, message))
 
-            runtime = Runtime(plan, {name: sink(name) for name in plan.outputs})
+            runtime = Runtime(plan, [(source, sink(name)) for name, source in plan.outputs.items()])
             runtime.on_failure = observer.on_error
 
             def on_completed() -> None:

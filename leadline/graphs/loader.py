@@ -9,23 +9,24 @@ from pathlib import Path
 from typing import Any
 
 from leadline.errors import GraphError, LeadlineError, excerpt, suggest
-from leadline.graphs import checks
+from leadline.graphs import checks, hosts
 from leadline.graphs.components import build_component, label_of
-from leadline.graphs.plan import Edge, GraphInput, Node, Plan, Source
+from leadline.graphs.plan import ON_ERROR, Edge, GraphInput, Node, Plan, Source
 from leadline.graphs.registry import bundled_graphs, find_message_type
 from leadline.graphs.settings import Settings, Typed, Value, substitute
 from leadline.graphs.source import Section, parse, read_text
 from leadline.operators.contract import Component, Operator
 from leadline.operators.ekf.node import Ekf
 from leadline.operators.ekf.stage import Stage
+from leadline.streams.sockets import normalise
 
 FORMAT_VERSION = 1
 MAX_NODES = 1000
 MAX_INCLUDE_DEPTH = 8
 MAX_EDGES = 10_000
 NAME_PATTERN = r"[A-Za-z_][A-Za-z0-9_-]{0,63}"
-GRAPH_KEYS = ("leadline", "doc", "seed", "params", "inputs", "nodes", "outputs")
-NODE_KEYS = ("use", "with", "in", "stages")
+GRAPH_KEYS = ("leadline", "doc", "seed", "on_error", "hosts", "params", "inputs", "nodes", "outputs")
+NODE_KEYS = ("use", "with", "in", "stages", "on_error", "host")
 STAGE_KEYS = ("use", "with", "in", "name")
 
 
@@ -69,6 +70,8 @@ class _Scope:
     prefix: str
     parent: "_Scope | None" = None
     wiring: Section | None = None
+    on_error: str = "stop"
+    host: str | None = None
     params: dict[str, Value] = field(default_factory=dict)
     inputs: dict[str, GraphInput] = field(default_factory=dict)
     members: "dict[str, Node | _Scope]" = field(default_factory=dict)
@@ -106,6 +109,7 @@ class _Compiler:
         seed = self._settings.take("seed") or Value(content.get("seed", 0), content.at("seed"))
         if type(seed.plain()) is not int or not 0 <= seed.plain() < 2**63:
             raise GraphError(f"{seed.where}: the seed must be a whole number from 0 up, not {excerpt(seed.plain())}")
+        top.on_error = self._on_error("", content, "stop")
         self._declare(top, {})
         self._stop_at_problems()
         self._settings.check_all_taken()
@@ -128,12 +132,24 @@ class _Compiler:
             settings={name: v.parsed() if isinstance(v, Typed) else v for name, v in self._given.items()},
             texts={scope.prefix[:-1]: scope.document.text for scope in (top, *self._includes)},
         )
+        plan.hosts = _hosts(content.section("hosts"), top.params)
+        hosts.assign_hosts(plan)
         checks.assign_types(plan)
         for scope in self._includes:
             with self._collecting():
                 self._check_include(scope, plan)
         self._stop_at_problems()
         return plan
+
+    def _on_error(self, prefix: str, entry: Section, inherited: str) -> str:
+        policy = self._settings.take(f"{prefix}on_error") or Value(
+            entry.get("on_error", inherited), entry.at("on_error")
+        )
+        if policy.value not in ON_ERROR:
+            raise GraphError(
+                f"{policy.where}: on_error cannot be {excerpt(policy.value)}: {suggest(policy.value, ON_ERROR)}"
+            )
+        return str(policy.value)
 
     def _declare(self, scope: _Scope, arguments: Mapping[str, Value]) -> None:
         content = scope.document.content
@@ -155,7 +171,7 @@ class _Compiler:
                 scope.members[name] = declare(scope, scope.prefix + name, entry)
 
     def _include(self, scope: _Scope, name: str, entry: Section) -> _Scope:
-        entry.allow(("use", "with", "in"))
+        entry.allow(("use", "with", "in", "on_error", "host"))
         if name.count(".") >= MAX_INCLUDE_DEPTH:
             raise GraphError(
                 f"{entry.at('use')}: includes nest more than {MAX_INCLUDE_DEPTH} deep; does a graph include itself?"
@@ -168,6 +184,10 @@ class _Compiler:
         arguments = entry.section("with")
         arguments.allow(document.content.section("params"), f"parameter of graph '{document.name}':")
         inner = _Scope(document, f"{name}.", scope, _wiring(entry, list(document.content.section("inputs"))))
+        inner.on_error, inner.host = (
+            self._on_error(inner.prefix, entry, scope.on_error),
+            scope.host if scope.parent else entry.get("host"),
+        )
         self._includes.append(inner)
         self._declare(inner, {k: substitute(v, arguments.at(k), scope.params) for k, v in arguments.items()})
         return inner
@@ -179,6 +199,8 @@ class _Compiler:
                 f"{entry.at('use')}: node '{name}' is an EKF stage: list it under the `stages` of an `ekf` node"
             )
         node = self._nodes[name] = Node(name, label_of(entry["use"]), operator, entry.where)
+        node.on_error = self._on_error(f"{name}.", entry, scope.on_error)
+        node.host = scope.host if scope.parent else entry.get("host")
         if "stages" not in entry:
             self._unwired.append((scope, node, "", operator, entry))
             return node
@@ -209,15 +231,15 @@ class _Compiler:
             with self._collecting():
                 if port in wiring:
                     sources = self._resolve(scope, wiring[port], wiring.at(port))
-                    node.edges += [Edge(source, label + port, back, wiring.at(port)) for source, back in sources]
+                    node.edges += [dataclasses.replace(edge, port=label + port) for edge in sources]
                 elif not declared.optional:
                     raise GraphError(
                         f"{entry.at('in')}: input '{port}' of node '{name}' is not wired: "
                         f"add `{port}: <a source of {declared.type.__name__}>` under `in`"
                     )
 
-    def _resolve(self, scope: _Scope, reference: Any, where: str, hops: int = 0) -> list[tuple[Source, bool]]:
-        """The ports that a reference stands for, each with whether the way to it is marked as feedback."""
+    def _resolve(self, scope: _Scope, reference: Any, where: str, hops: int = 0) -> list[Edge]:
+        """The edges that a reference stands for, with no port yet. Each is placed where its source was named."""
         self._references += 1
         if self._references > MAX_EDGES or hops > 100:
             raise GraphError(f"{where}: more than {MAX_EDGES} edges, or includes wired to each other in a ring")
@@ -226,12 +248,12 @@ class _Compiler:
         if isinstance(reference, Section):
             reference.allow(("from", "feedback"))
             found = self._resolve(scope, reference.get("from"), where, hops + 1)
-            return [(source, back or reference.flag("feedback")) for source, back in found]
+            return [dataclasses.replace(edge, feedback=edge.feedback or reference.flag("feedback")) for edge in found]
         if not isinstance(reference, str):
             raise GraphError(f"{where}: name a source here, as `input` or `node.port`, not {excerpt(reference)}")
         if reference in scope.inputs:
             if scope.parent is None or scope.wiring is None:
-                return [(Source("", reference), False)]
+                return [Edge(Source("", reference), "", False, where, reference)]
             if reference not in scope.wiring:
                 return []
             return self._resolve(scope.parent, scope.wiring[reference], scope.wiring.at(reference), hops + 1)
@@ -245,9 +267,10 @@ class _Compiler:
         if port not in ports:
             raise GraphError(f"{where}: node '{name}' has no output {excerpt(port)}: {suggest(port, ports)}")
         if isinstance(member, Node):
-            return [(Source(member.name, port), False)]
+            return [Edge(Source(member.name, port), "", False, where, reference)]
         exported = member.document.content.section("outputs")
-        return self._resolve(member, exported[port], exported.at(port), hops + 1)
+        found = self._resolve(member, exported[port], exported.at(port), hops + 1)
+        return [dataclasses.replace(edge, where=where, written=reference) for edge in found]
 
     def _outputs(self, top: _Scope) -> dict[str, Source]:
         section, outputs = top.document.content.section("outputs"), {}
@@ -256,7 +279,7 @@ class _Compiler:
                 sources = self._resolve(top, section[name], section.at(name))
                 if len(sources) != 1:
                     raise GraphError(f"{section.at(name)}: output '{name}' must have exactly one source")
-                outputs[name] = sources[0][0]
+                outputs[name] = sources[0].source
         return outputs
 
     def _check_include(self, scope: _Scope, plan: Plan) -> None:
@@ -265,9 +288,9 @@ class _Compiler:
         wiring.allow(scope.inputs, f"input of node '{name}':")
         for port, declared in scope.inputs.items():
             if port in wiring:
-                for source, _ in self._resolve(scope.parent, wiring[port], wiring.at(port)):
+                for edge in self._resolve(scope.parent, wiring[port], wiring.at(port)):
                     checks.require_type(
-                        plan, source, declared.type, f"{wiring.at(port)}: input '{port}' of node '{name}'"
+                        plan, edge.source, declared.type, f"{wiring.at(port)}: input '{port}' of node '{name}'"
                     )
             elif not declared.optional:
                 raise GraphError(f"{wiring.where}: input '{port}' of node '{name}' is not wired: add it under `in`")
@@ -278,6 +301,19 @@ def _names(section: Section) -> list[str]:
         if not re.fullmatch(NAME_PATTERN, str(name)):
             raise GraphError(f"{section.at(name)}: {excerpt(name)} is no name: use up to 64 letters, digits, _ and -")
     return list(section)
+
+
+def _hosts(section: Section, params: Mapping[str, Value]) -> dict[str, str | None]:
+    endpoints: dict[str, str | None] = {}
+    for name in _names(section):
+        given = substitute(section[name], section.at(name), params)
+        if given.plain() is None and endpoints:
+            raise GraphError(f"{given.where}: host '{name}' needs the endpoint where it listens to the host before it")
+        try:
+            endpoints[name] = None if given.plain() is None else normalise(given.value)
+        except LeadlineError as error:
+            raise GraphError(f"{given.where}: {error}") from None
+    return endpoints
 
 
 def _entry(entry: object, where: str, keys: tuple[str, ...]) -> Section:

@@ -3,8 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from leadline.operators.contract import Operator
+from leadline.operators.contract import Component, Operator
+from leadline.operators.parameters import parameters_of
 from leadline.streams.messages import Message
+
+ON_ERROR = ("stop", "skip", "restart")
 
 
 class Source(NamedTuple):
@@ -23,6 +26,7 @@ class Edge:
     port: str
     feedback: bool
     where: str
+    written: str
 
 
 @dataclass
@@ -32,6 +36,16 @@ class Node:
     operator: Operator
     where: str
     edges: list[Edge] = field(default_factory=list)
+    on_error: str = "stop"
+    host: str | None = None
+
+    def components(self) -> dict[str, Component]:
+        """The operator and its stages, by the prefix of their parameters."""
+        return {"": self.operator} | {f"{name}.": stage for name, stage in getattr(self.operator, "stages", {}).items()}
+
+    def parameters(self) -> dict[str, Any]:
+        own = {p + name: getattr(c, name) for p, c in self.components().items() for name in parameters_of(type(c))}
+        return own | {"on_error": self.on_error}
 
 
 @dataclass(frozen=True)
@@ -51,8 +65,16 @@ class Plan:
     outputs: dict[str, Source]
     types: dict[Source, type[Message]] = field(default_factory=dict)
     param_docs: dict[str, str] = field(default_factory=dict)
+    hosts: dict[str, str | None] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     texts: dict[str, str] = field(default_factory=dict)
+
+    def all_parameters(self) -> dict[str, Any]:
+        """Every value that the result depends on, by the name that `--set` takes."""
+        values = {"seed": self.seed, **self.params}
+        for node in self.nodes.values():
+            values |= {f"{node.name}.{key}": value for key, value in node.parameters().items()}
+        return values
 
     @property
     def input_types(self) -> dict[str, type[Message]]:

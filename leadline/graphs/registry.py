@@ -16,7 +16,7 @@ from leadline.operators.contract import Component
 from leadline.operators.ekf import motion, node, ranges, sensors
 from leadline.operators.parameters import parameters_of
 from leadline.simulation.node import Simulator
-from leadline.streams import estimates, messages
+from leadline.streams.estimates import MESSAGE_TYPES
 from leadline.streams.messages import Message
 
 ENTRY_POINT_GROUP = "leadline.operators"
@@ -43,13 +43,6 @@ BUILT_IN: dict[str, type[Component]] = {
     "depth": sensors.DepthStage,
     "fix": sensors.FixStage,
     "beacon_ranges": ranges.BeaconRanges,
-}
-
-MESSAGE_TYPES: dict[str, type[Message]] = {
-    name: value
-    for module in (messages, estimates)
-    for name, value in vars(module).items()
-    if isinstance(value, type) and issubclass(value, Message) and value is not Message
 }
 
 

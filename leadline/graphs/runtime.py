@@ -1,17 +1,22 @@
 """Runs a plan. Each admitted message goes through the nodes in topological order before the next."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from leadline.errors import LeadlineError, OperatorError, excerpt, suggest
 from leadline.graphs.plan import Edge, Node, Plan, Source
 from leadline.graphs.registry import describe_exception
-from leadline.operators.contract import Handler, Ledger
-from leadline.streams.messages import Event, Message
+from leadline.operators.contract import Handler
+from leadline.streams.ledger import Ledger
+from leadline.streams.messages import RESTART, Event, Message
 
 MAX_FEEDBACK_PASSES = 1000
 _MAX_DIRECT_CHAIN = 32  # keeps a long chain off the bottom of Python's stack
+_FAULTS = (Exception, SystemExit)
+
+Passes = list[list[tuple[Source, Message]]]
+"""What reached a part of a split graph in each pass of one admitted message."""
 
 
 class _Running:
@@ -31,6 +36,10 @@ class _Running:
         for link in self.links:
             link.handler = handlers[link.edge.port]
         self.operator.start()
+
+    def reopen(self) -> None:
+        self.operator = self.node.operator._fresh()
+        self.open()
 
     def close(self) -> None:
         """From now on, count what comes."""
@@ -67,7 +76,11 @@ class _Port:
     __slots__ = ("carried", "fail", "only", "sent", "source", "targets")
 
     def __init__(
-        self, source: Source, carried: type, targets: list[_Target], fail: Callable[[_Target, Message, Exception], None]
+        self,
+        source: Source,
+        carried: type,
+        targets: list[_Target],
+        fail: Callable[[_Target, Message, BaseException], None],
     ) -> None:
         self.source, self.carried, self.targets, self.fail = source, carried, targets, fail
         self.only = targets[0] if len(targets) == 1 else None
@@ -82,14 +95,14 @@ class _Port:
             handler = target.handler
             try:
                 handler(message)
-            except Exception as error:
+            except _FAULTS as error:
                 self.fail(target, message, error)
             return
         for target in self.targets:
             handler = target.handler
             try:
                 handler(message)
-            except Exception as error:
+            except _FAULTS as error:
                 self.fail(target, message, error)
 
 
@@ -98,14 +111,15 @@ def _raise(error: Exception) -> None:
 
 
 class Runtime:
-    """One run of a plan. `sinks` receive the outputs by name."""
+    """One run of a plan. `sinks` receive what their ports emit."""
 
     def __init__(
-        self, plan: Plan, sinks: Mapping[str, Handler], on_warning: Callable[[str], None] | None = None
+        self, plan: Plan, sinks: Iterable[tuple[Source, Handler]], on_warning: Callable[[str], None] | None = None
     ) -> None:
         self.plan = plan
         self.failure: Exception | None = None
         self.on_failure: Callable[[Exception], None] = _raise
+        self.on_feedback_pass: Callable[[], None] = lambda: None
         self._nodes = [
             _Running(node, Ledger(node.name, plan.seed, on_warning=on_warning)) for node in plan.nodes.values()
         ]
@@ -113,8 +127,8 @@ class Runtime:
         direct = self._direct_nodes()
         self._queued = [running for running in self._nodes if running.node.name not in direct]
         targets: dict[Source, list[_Target]] = defaultdict(list)
-        for name, sink in sinks.items():
-            targets[plan.outputs[name]].append(_Target(sink))
+        for source, sink in sinks:
+            targets[source].append(_Target(sink))
         for running in self._nodes:
             for link in running.links:
                 targets[link.edge.source].append(link if running.node.name in direct else self._deferred(link))
@@ -135,20 +149,42 @@ class Runtime:
         try:
             self._inputs[topic].emit(message)
         except KeyError:
+            if topic == RESTART:
+                self.restart()
+                return
             self.failure = LeadlineError(f"the graph has no input {excerpt(topic)}: {suggest(topic, self._inputs)}")
         except LeadlineError as error:
             self.failure = error
         if self._queued:
-            for running in self._queued:
-                if running.waiting:
-                    self._drain(running)
+            self._drain_all()
             if self._feedback:
                 self._feed_back()
         if self.failure is not None:
             self.on_failure(self.failure)
 
-    def finish(self) -> None:
+    def inject(self, passes: Passes) -> None:
+        """`admit`, for a later part of a split graph."""
+        self._emit_all(passes[0])
+        self._drain_all()
+        self._feed_back(passes[1:])
+
+    def _emit_all(self, emitted: Iterable[tuple[Source, Message]]) -> None:
+        for source, message in emitted:
+            self._ports[source].emit(message)
+
+    def _drain_all(self) -> None:
+        for running in self._queued:
+            if running.waiting:
+                self._drain(running)
+
+    def restart(self) -> None:
+        """Start every node afresh."""
+        for running in reversed(self._nodes):
+            self._attempt(running, running.reopen, "while starting")
+
+    def finish(self, last: Iterable[tuple[Source, Message]] = ()) -> None:
         """End the streams. Nodes that did not fail emit what they hold, also after another has failed."""
+        self._emit_all(last)
         for running in self._nodes:
             if running.waiting:
                 self._drain(running)
@@ -180,43 +216,56 @@ class Runtime:
                 for last in link.queue:
                     try:
                         link.handler(last)
-                    except Exception as error:
+                    except _FAULTS as error:
                         self._fail_on(link, last, error)
                 link.queue.clear()
         if last is not None and not running.failed:
             try:
                 running.operator.settle()
-            except Exception as error:
-                self._fail(running, f"at t={last.t} after {excerpt(last, 200)}", error, last.t)
+            except _FAULTS as error:
+                self._stumble(running, f"at t={last.t} after {excerpt(last, 200)}", error, last.t)
 
-    def _feed_back(self) -> None:
-        for _ in range(MAX_FEEDBACK_PASSES):
-            for link, message in self._feedback:
-                link.enqueue(message)
-            self._feedback.clear()
-            for running in self._queued:
-                if running.waiting:
-                    self._drain(running)
-            if not self._feedback:
+    def _feed_back(self, injected: Sequence[list[tuple[Source, Message]]] = ()) -> None:
+        for number in range(MAX_FEEDBACK_PASSES):
+            if not self._feedback and number >= len(injected):
                 return
-        link, message = self._feedback[0]
-        problem = f"its feedback loop did not come to rest in {MAX_FEEDBACK_PASSES} passes"
-        self._fail_on(link, message, LeadlineError(f"{problem}; a node in the loop must sometimes emit nothing"))
+            self.on_feedback_pass()
+            due, self._feedback = self._feedback, []
+            for link, message in due:
+                link.enqueue(message)
+            self._emit_all(injected[number] if number < len(injected) else ())
+            self._drain_all()
+        if self._feedback:
+            (link, message), self._feedback = self._feedback[0], []
+            problem = f"its feedback loop did not come to rest in {MAX_FEEDBACK_PASSES} passes"
+            self._fail_on(link, message, LeadlineError(f"{problem}; a node in the loop must sometimes emit nothing"))
 
     def _attempt(self, running: _Running, action: Callable[[], None], when: str) -> None:
         try:
             action()
-        except Exception as error:
+        except _FAULTS as error:
             self._fail(running, when, error, None)
 
-    def _fail_on(self, link: _Target, message: Message, error: Exception) -> None:
+    def _fail_on(self, link: _Target, message: Message, error: BaseException) -> None:
         if not isinstance(link, _Link):  # a full disk is not the fault of the node whose message was being written
-            self.failure = self.failure or error
+            self.failure = self.failure or (error if isinstance(error, Exception) else RuntimeError(repr(error)))
             return
         when = f"at t={message.t} on input '{link.edge.port}', {excerpt(message, 200)}"
-        self._fail(link.consumer, when, error, message.t)
+        self._stumble(link.consumer, when, error, message.t)
 
-    def _fail(self, running: _Running, when: str, error: Exception, t: float | None) -> None:
+    def _stumble(self, running: _Running, when: str, error: BaseException, t: float) -> None:
+        """Apply the node's `on_error`."""
+        if running.node.on_error == "stop":
+            self._fail(running, when, error, t)
+            return
+        running.ledger.counts["dropped"] += 1
+        outcome = "the message was skipped" if running.node.on_error == "skip" else "the node was restarted"
+        running.ledger.warn(f"{describe_exception(error)[:200]}; {outcome}", when)
+        if running.node.on_error == "restart":
+            running.ledger.counts["restarts"] += 1
+            self._attempt(running, running.reopen, f"while restarting {when}")
+
+    def _fail(self, running: _Running, when: str, error: BaseException, t: float | None) -> None:
         running.failed = True
         running.close()
         failure = OperatorError(
@@ -250,5 +299,6 @@ class Runtime:
                 "counts": dict(sorted(ledger.counts.items())),
                 "figures": dict(ledger.figures),
                 "warnings": dict(ledger.warnings),
+                "parameters": node.parameters(),
             }
         return accounts

@@ -7,10 +7,12 @@ import msgspec
 
 from leadline.graphs.describe import known_operators, summary_of
 from leadline.graphs.loader import FORMAT_VERSION, NAME_PATTERN
-from leadline.graphs.registry import MESSAGE_TYPES, bundled_graphs
+from leadline.graphs.plan import ON_ERROR
+from leadline.graphs.registry import bundled_graphs
 from leadline.operators.contract import Component, inputs_of
 from leadline.operators.ekf.stage import Stage
 from leadline.operators.parameters import Parameter, parameters_of
+from leadline.streams.estimates import MESSAGE_TYPES
 
 Schema = dict[str, Any]
 _SOURCE = {"$ref": "#/$defs/source"}
@@ -60,15 +62,24 @@ def graph_schema() -> Schema:
     stage = _entry(stages, [], {"name": {"type": "string"}})
     message_type = {"anyOf": [{"enum": sorted(MESSAGE_TYPES)}, {"type": "string", "pattern": ":"}]}
     marked = _object({"from": _SOURCE, "feedback": {"type": "boolean"}}, ["from"])
+    on_error = {"enum": list(ON_ERROR), "description": "What happens when an operator raises"}
     graph = {
         "leadline": {"const": FORMAT_VERSION, "description": "The version of the graph format"},
         "doc": {"type": "string"},
         "seed": {"type": "integer", "minimum": 0},
+        "on_error": on_error,
+        "hosts": _named({"type": ["string", "integer", "null"]}),
         "params": _named({"anyOf": [{"not": {"type": "object"}}, _object({"default": {}, "doc": {"type": "string"}})]}),
         "inputs": _named(
             {"anyOf": [message_type, _object({"type": message_type, "optional": {"type": "boolean"}}, ["type"])]}
         ),
-        "nodes": _named(_entry(operators, list(bundled_graphs()), {"stages": {"type": "array", "items": stage}})),
+        "nodes": _named(
+            _entry(
+                operators,
+                list(bundled_graphs()),
+                {"stages": {"type": "array", "items": stage}, "host": {"type": "string"}, "on_error": on_error},
+            )
+        ),
         "outputs": _named({"type": "string"}),
     }
     return {

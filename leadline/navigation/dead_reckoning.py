@@ -120,7 +120,7 @@ class Reckoner:
         """Add up the direction of travel, so that a turn between two DVL rows counts."""
         if self._step_time is not None:
             earlier = self._compass[1] if self._compass else heading
-            self._heading_integral += (t - self._integrated_to) * cmath.exp(
+            self._heading_integral += min(t - self._integrated_to, noise.LONGEST_COAST) * cmath.exp(
                 1j * (earlier + wrap(heading - earlier) / 2)
             )
         self._integrated_to = t
@@ -128,7 +128,7 @@ class Reckoner:
     def _coast(self, t: float, velocity: complex) -> Increment:
         self._stood_in = self._odometry.last is not None and not self._odometry_speaks(t)
         self._integrate(t, self._compass[1] if self._compass else self.heading)
-        dt = 0.0 if self._step_time is None else max(t - self._step_time, 0.0)
+        dt = 0.0 if self._step_time is None else min(max(t - self._step_time, 0.0), noise.LONGEST_COAST)
         motion = velocity * self._heading_integral * cmath.exp(-1j * self.heading)
         blind = min(max(t - self._velocity_time, dt / math.sqrt(12)), 60.0)
         variance = dt * (self._velocity_density + (noise.ACCELERATION * blind) ** 2)
@@ -142,7 +142,7 @@ class Reckoner:
 
     def _compass_step(self, t: float, motion: complex, sigma: float) -> Increment:
         assert self._compass is not None
-        dt = 0.0 if self._step_time is None else max(t - self._step_time, 0.0)
+        dt = 0.0 if self._step_time is None else min(max(t - self._step_time, 0.0), noise.LONGEST_COAST)
         turn = wrap(self._compass[1] - self.heading)
         sigma = math.hypot(sigma, 0.5 * self._compass_sigma * abs(motion)) + 1e-4
         return self._step(t, Increment(motion, turn, sigma, _COMPASS_WANDER * math.sqrt(dt) + 1e-5, 0.0, True))

@@ -1,7 +1,9 @@
 """Numba kernels that cost nothing until the first call, so that commands which run no graph start fast."""
 
 import functools
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterable
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -41,6 +43,21 @@ def kernel(signature: str, allocates: bool = True) -> Callable[[Function], Funct
         return cast(Function, _Kernel(function, signature, allocates))
 
     return decorate
+
+
+def warm(owners: Iterable[type]) -> None:
+    """Compile, or load from the cache, every kernel that these classes can reach through their imports."""
+    package, waiting, seen = __name__.partition(".")[0], [owner.__module__ for owner in owners], set()
+    while waiting:
+        if (name := waiting.pop()) in seen or name not in sys.modules:
+            continue
+        seen.add(name)
+        for value in list(vars(sys.modules[name]).values()):
+            if isinstance(value, _Kernel):
+                _ = value.compiled
+            home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
+            if isinstance(home, str) and home.startswith((f"{package}.navigation", f"{package}.operators")):
+                waiting.append(home)
 
 
 def direct(function: Function) -> Function:

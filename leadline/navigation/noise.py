@@ -20,6 +20,8 @@ COMPASS_OFFSET_SIGMA = 0.03  # rad
 DEVIATION_SIGMAS = (0.03, 0.03, 0.015, 0.015)  # rad, for the terms of `harmonics`
 SLIP = 0.02  # error of an odometry row, as a share of its motion
 
+LONGEST_COAST = 600.0  # s; a longer silence is a jump of the clock or a pause, not travel
+_TOP_SPEED = 25.0  # m/s
 _LEAST = 1e-6  # a stated sigma of zero would make covariances singular
 
 
@@ -77,3 +79,18 @@ class OdometryNoise:
             self._turn_sigmas += sigma_turn
         drift = dt * self._turn_sigmas / self._seconds if dt else 0.0
         return math.hypot(sigma, self._slip * distance), math.hypot(sigma_turn, self._slip * turn), drift
+
+
+class SpeedGuard:
+    """Refuses a velocity that no vehicle could have reached since the last good one, such as a DVL's -32.768."""
+
+    def __init__(self) -> None:
+        self._last: tuple[float, tuple[float, float, float]] | None = None
+
+    def allows(self, t: float, velocity: tuple[float, float, float]) -> bool:
+        if math.hypot(*velocity) > _TOP_SPEED:
+            return False
+        if self._last and math.dist(velocity, self._last[1]) > 2.0 + 0.5 * (t - self._last[0]):
+            return False
+        self._last = t, velocity
+        return True

@@ -4,9 +4,8 @@ import dataclasses
 import hashlib
 import inspect
 import typing
-from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar, dataclass_transform
@@ -17,9 +16,8 @@ from reactivex import Observable, abc
 from leadline.caching import per_class
 from leadline.errors import LeadlineError, suggest
 from leadline.operators.parameters import parameters_of
+from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Message
-
-MAX_WARNINGS_PER_NODE = 50
 
 M = TypeVar("M", bound=Message)
 Method = TypeVar("Method", bound=Callable[..., None])
@@ -56,25 +54,6 @@ def optional(handler: Method) -> Method:
     return handler
 
 
-@dataclass
-class Ledger:
-    """What a node tells the run about itself, beside its messages."""
-
-    name: str
-    seed: int = 0
-    counts: Counter[str] = field(default_factory=Counter)
-    warnings: Counter[str] = field(default_factory=Counter)
-    figures: dict[str, float] = field(default_factory=dict)
-    on_warning: Callable[[str], None] | None = None
-
-    def warn(self, text: str) -> None:
-        if text not in self.warnings and len(self.warnings) >= MAX_WARNINGS_PER_NODE:
-            text = "further warnings were left out"
-        self.warnings[text] += 1
-        if self.on_warning and self.warnings[text] == 1:
-            self.on_warning(f"{self.name}: {text}")
-
-
 @dataclass_transform(kw_only_default=True, eq_default=False)
 class Component:
     """What operators and EKF stages share: parameters, ports, and a ledger.
@@ -91,6 +70,13 @@ class Component:
         for name in declared:
             delattr(cls, name)
         cls._declared_outputs = declared
+        if "__init__" in vars(cls):
+            raise LeadlineError(
+                f"{cls.__name__} defines __init__: declare parameters as attributes, and set up state in start()"
+            )
+        for name in inspect.get_annotations(cls):
+            if not name.startswith("_") and hasattr(Component, name):
+                raise LeadlineError(f"the parameter {cls.__name__}.{name} hides a method of that name: rename it")
         dataclass(kw_only=True, eq=False)(cls)
 
     def __post_init__(self) -> None:
@@ -237,6 +223,10 @@ def inputs_of(owner: type) -> dict[str, Input]:
                 raise LeadlineError(
                     f"{owner.__name__}.{name} must take one argument annotated with a message type, "
                     f"as in `def {name}(self, message: Range)`"
+                )
+            if inspect.isgeneratorfunction(method) or inspect.iscoroutinefunction(method):
+                raise LeadlineError(
+                    f"{owner.__name__}.{name} must be a plain method: send with self.<output>.emit(message)"
                 )
             ports[name[3:]] = Input(carried, inspect.getdoc(method) or "", getattr(method, "optional", False))
     return ports

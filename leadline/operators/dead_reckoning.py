@@ -3,6 +3,7 @@
 import math
 
 from leadline.navigation.dead_reckoning import Increment, Reckoner
+from leadline.navigation.noise import LONGEST_COAST, SpeedGuard
 from leadline.operators.contract import Operator, Output, optional
 from leadline.streams.estimates import Pose, Step
 from leadline.streams.messages import Attitude, Depth, Dvl, Odometry
@@ -20,7 +21,7 @@ class DeadReckoning(Operator):
     step = Output(Step, "The same as increments, for the smoother")
 
     def start(self) -> None:
-        self._reckoner = Reckoner()
+        self._reckoner, self._guard = Reckoner(), SpeedGuard()
         self._time = -math.inf
         self._has_attitude = self._needs_attitude = False
 
@@ -41,15 +42,20 @@ class DeadReckoning(Operator):
 
     @optional
     def on_depth(self, depth: Depth) -> None:
+        if depth.depth < -3:
+            self.warn("depths lie above the surface: depth is positive downwards")
         self._reckoner.set_depth(depth.depth)
 
     @optional
     def on_dvl(self, dvl: Dvl) -> None:
-        if not dvl.valid:
-            self.count("rejected")
         if self._in_order(dvl.t):
-            velocity = (dvl.forward, dvl.starboard, dvl.down) if dvl.valid else None
-            increment = self._reckoner.dvl(dvl.t, velocity, dvl.sigma, dvl.reference == "bottom")
+            velocity = dvl.forward, dvl.starboard, dvl.down
+            usable = dvl.valid and self._guard.allows(dvl.t, velocity)
+            if not usable:
+                self.count("rejected")
+            if dvl.valid and not usable:
+                self.warn("the DVL gave an impossible velocity and called it valid; the last good one was held")
+            increment = self._reckoner.dvl(dvl.t, velocity if usable else None, dvl.sigma, dvl.reference == "bottom")
             self._needs_attitude |= increment is not None
             self._emit(dvl.t, increment)
 
@@ -67,6 +73,8 @@ class DeadReckoning(Operator):
     def _emit(self, t: float, increment: Increment | None) -> None:
         if increment is None:
             return
+        if LONGEST_COAST < t - self._time < math.inf:
+            self.warn(f"nothing was heard of the vehicle's motion from t={self._time:.1f} to t={t:.1f}")
         self._time, now = t, self._reckoner
         if now.blind_for(t) > _LONG_OUTAGE:
             self.warn(f"the DVL gave no velocity for over {_LONG_OUTAGE:.0f} s; the last one was held")

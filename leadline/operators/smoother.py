@@ -104,10 +104,7 @@ class Smoother(Operator):
     def finish(self) -> None:
         table, poses = self._steps.table(), self._poses.table()
         if len(table) < 2 or not len(poses):
-            for t, north, east, heading, *_ in poses.tolist():
-                self.track.emit(TrackPoint(t, north, east, 0.0, heading))
-            for beacon in self._final.values():
-                self.beacons.emit(beacon)
+            self._repeat_filter(poses, table)
             return
         t, forward, starboard, turn, sigma, sigma_turn, drift, heading, compass, depth = table.T
         steps = Steps(t, forward + 1j * starboard, turn, sigma, sigma_turn, drift, heading, compass > 0)
@@ -128,6 +125,12 @@ class Smoother(Operator):
             factor = RangeFactor(track, self._with_heights(rows[usable], t, depth), located, bool(rows[:, 3].all()))
             factor.trust(np.isin(rows[usable, 0] + 1j * rows[usable, 2], self._accepted.table() @ [1, 1j]))
         solution = self._solve(track, aids, factor)
+        if not np.isfinite(solution.x).all() or (factor and factor.share_upheld() < 0.6):
+            self.warn(
+                "smoothing failed, since dead reckoning and the aids contradict each other; the filter's results stand"
+            )
+            self._repeat_filter(poses, table)
+            return
         for row in np.column_stack(
             [t, track.positions.real, track.positions.imag, depth, track.headings % math.tau]
         ).tolist():
@@ -135,6 +138,13 @@ class Smoother(Operator):
         self._report_ranges(rows, usable, factor)
         if factor:
             self._report_beacons(track, factor, solution)
+
+    def _repeat_filter(self, poses: Floats, steps: Floats) -> None:
+        depths = np.interp(poses[:, 0], steps[:, 0], steps[:, 9]) if len(steps) else np.zeros(len(poses))
+        for (t, north, east, heading, *_), depth in zip(poses.tolist(), depths.tolist(), strict=True):
+            self.track.emit(TrackPoint(t, north, east, depth, heading))
+        for beacon in self._final.values():
+            self.beacons.emit(beacon)
 
     def _usable_fixes(self, track: Track, fixes: Floats) -> tuple[Floats, Points, Floats]:
         """Those within the track; failing that the nearest, since something must give the frame."""

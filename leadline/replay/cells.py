@@ -8,12 +8,14 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from leadline.streams.fields import Column, Kind, columns, encode_numpy
-from leadline.streams.messages import Message
+from leadline.errors import excerpt
+from leadline.streams.fields import Column, Kind, columns, columns_of, encode_numpy, kind_of
+from leadline.streams.messages import Message, Untyped
 
 _json = msgspec.json.Encoder(enc_hook=encode_numpy).encode
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+_PLAIN_NUMBER = re.compile(r"nan|-?(0|[1-9]\d*)(\.\d*)?([eE][+-]?\d+)?", re.ASCII)
 _TRUTH = {"1": True, "1.0": True, "true": True, "yes": True, "0": False, "0.0": False, "false": False, "no": False}
 
 
@@ -32,6 +34,15 @@ def _parse_array(cell: str) -> np.ndarray:
     return np.array(cell.split(), np.float64)
 
 
+def _parse_any(cell: str) -> object:
+    """For a topic of no known type: a number or numbers if the cell is written as such, and else text."""
+    words = cell.split()
+    if not words or not all(_PLAIN_NUMBER.fullmatch(word) for word in words):
+        return _parse_text(cell)
+    numbers = [int(word) if len(word) < 16 and word.lstrip("-").isdigit() else float(word) for word in words]
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
 PARSERS: dict[Kind, Callable[[str], Any]] = {
     "float": float,
     "int": int,
@@ -40,6 +51,7 @@ PARSERS: dict[Kind, Callable[[str], Any]] = {
     "floats": _parse_array,
     "bytes": _parse_array,
     "nested": msgspec.json.decode,
+    "any": _parse_any,
 }
 EXPECTED: dict[Kind, str] = {
     "float": "a number with a decimal point, such as 12.5",
@@ -88,6 +100,23 @@ def row_writer(message_type: type[Message], write: Callable[[bytes], object]) ->
         write(b",".join(map(_cell, layout, astuple(message))) + b"\n")
 
     return write_numbers if all(column.kind in ("float", "int", "bool") for column in layout) else write_any
+
+
+def untyped_writer(
+    first: Message, write: Callable[[bytes], object], warn: Callable[[str], None]
+) -> Callable[[Any], None]:
+    """`row_writer` for a topic of no known type, whose first message gives the columns."""
+    names = [column.name for column in columns_of(first)]
+    write(",".join(map(quote, names)).encode() + b"\n")
+
+    def write_row(message: Untyped) -> None:
+        values = {"t": message.t, **message.fields}
+        for name in values.keys() - names:
+            warn(f"the field {excerpt(name)} was left out, since its topic's first message lacks it")
+        cells = (_cell(Column(name, kind_of(values.get(name)), False, True), values.get(name)) for name in names)
+        write(b",".join(cells) + b"\n")
+
+    return write_row
 
 
 def to_array(message_type: type[Message], rows: list[list[str]]) -> np.ndarray:

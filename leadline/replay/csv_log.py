@@ -1,16 +1,20 @@
 """A folder with one CSV file for each topic."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
+
 from leadline.errors import LogError, excerpt, suggest
-from leadline.operators.contract import Handler, Ledger
-from leadline.replay.cells import EXPECTED, PARSERS, row_writer
+from leadline.operators.contract import Handler
+from leadline.replay.cells import EXPECTED, PARSERS, row_writer, untyped_writer
 from leadline.replay.tables import Row, Table
-from leadline.streams.fields import build, columns
-from leadline.streams.messages import Dvl, Event, Fix, Message
+from leadline.streams.fields import Column, build, columns
+from leadline.streams.ledger import Ledger
+from leadline.streams.messages import TOPICS, Event, Fix, Floats, Message, Untyped
 from leadline.streams.ordering import merge_events
 
 MAX_UNSORTED_CHARACTERS = 200_000_000
@@ -30,10 +34,17 @@ def topic_files(folder: Path) -> dict[str, Path]:
     return files
 
 
+def _topic_name(path: Path) -> str:
+    return path.name[: path.name.lower().rindex(".csv")]
+
+
 class CsvLog:
-    def __init__(self, folder: Path, wanted: Mapping[str, type[Message]]) -> None:
+    def __init__(self, folder: Path, wanted: Mapping[str, type[Message]] | None) -> None:
         self.path, self.ledger = folder, Ledger("log")
+        self.about: dict[str, str] = {}
         files = topic_files(folder)
+        if wanted is None:
+            wanted = TOPICS | {_topic_name(path): Untyped for topic, path in files.items() if topic not in TOPICS}
         self.topics = [topic for topic in wanted if topic.lower() in files]
         self._files = [_TopicFile(topic, files.pop(topic.lower()), wanted[topic], self.ledger) for topic in self.topics]
         for topic, path in files.items():
@@ -58,9 +69,16 @@ class _TopicFile:
         self._table = table = Table(path)
         self.first, self.last = math.inf, -math.inf
         self._unsorted_at = self._last_line = 0
+        self._wild: set[int] = set()
         if not table.header:
             return
         layout = {column.name.lower(): column for column in columns(message_type)}
+        if message_type is Untyped:
+            layout = {
+                name: Column(name, "float" if name == "t" else "any", name == "t", True)
+                for name in ("t", *table.header)
+                if name
+            }
         table.require([name for name, column in layout.items() if column.required], message_type.__name__)
         if message_type is Fix and "latitude" not in table.header:
             table.require(["t", "north", "east"], "Fix (or t, latitude, longitude)")
@@ -83,7 +101,7 @@ class _TopicFile:
 
     def _scan(self) -> None:
         width = len(self._table.header)
-        short = 0
+        short, times, lines = 0, array("d"), array("q")
         for row in self._table.rows():
             if short:
                 raise self._table.error(
@@ -98,9 +116,22 @@ class _TopicFile:
                     line, f"{len(cells)} cells under a header of {width}; write decimals with a point"
                 )
             elif math.isfinite(t := self._time(row)):
-                if t < self.last and not self._unsorted_at:
-                    self._unsorted_at = line
-                self.first, self.last = min(self.first, t), max(self.last, t)
+                times.append(t)
+                lines.append(line)
+        self._judge_times(np.array(times), np.array(lines))
+
+    def _judge_times(self, times: Floats, lines: np.ndarray) -> None:
+        """A few stamps that lie hours, and many times the log's length, from all the others are faults."""
+        if len(times) >= 20:
+            few = 1 + len(times) // 200
+            low, high = np.sort(times)[[few, -1 - few]]
+            reach = max(6 * 3600, 10 * (high - low))
+            sane = (times >= low - reach) & (times <= high + reach)
+            self._wild, times, lines = set(lines[~sane].tolist()), times[sane], lines[sane]
+        if len(times):
+            self.first, self.last = float(times.min()), float(times.max())
+        if len(backward := np.flatnonzero(np.diff(times) < 0)):
+            self._unsorted_at = int(lines[backward[0] + 1])
         if self._unsorted_at:
             if self._table.characters > MAX_UNSORTED_CHARACTERS:
                 raise self._table.error(
@@ -124,11 +155,11 @@ class _TopicFile:
                 values = {name: parse(cells[index]) for index, name, parse in parsers if cells[index]}
             except (ValueError, IndexError):
                 values = self._parse_with_care(line, cells)
-            if values.get("valid") is False and self._type is Dvl:  # without a lock, instruments write anything
-                values |= {"forward": 0.0, "starboard": 0.0, "down": 0.0, "sigma": None}
             try:
                 if line == self._last_line and len(cells) < width and not self._table.ends_in_newline:
                     raise ValueError("the last line is cut short")
+                if line in self._wild:
+                    raise ValueError(f"its time, {values['t']}, lies far from all the others")
                 message = build(self._type, values)
             except ValueError as error:
                 self._ledger.counts[f"{topic}.dropped"] += 1
@@ -152,7 +183,9 @@ class _TopicFile:
         return values
 
 
-def write_csv_log(events: Iterable[Event], paths: Mapping[str, Path]) -> dict[str, int]:
+def write_csv_log(
+    events: Iterable[Event], paths: Mapping[str, Path], warn: Callable[[str], None] = lambda _: None
+) -> dict[str, int]:
     """Write each topic that speaks to its path, and count its rows. No file is overwritten."""
     writers: dict[str, Handler] = {}
     counts: dict[str, int] = {}
@@ -160,7 +193,9 @@ def write_csv_log(events: Iterable[Event], paths: Mapping[str, Path]) -> dict[st
         for topic, message in events:
             if topic not in writers:
                 paths[topic].parent.mkdir(parents=True, exist_ok=True)
-                writers[topic] = row_writer(type(message), files.enter_context(paths[topic].open("xb")).write)
+                write = files.enter_context(paths[topic].open("xb")).write
+                untyped = isinstance(message, Untyped)
+                writers[topic] = untyped_writer(message, write, warn) if untyped else row_writer(type(message), write)
             writers[topic](message)
             counts[topic] = counts.get(topic, 0) + 1
     return counts

@@ -30,7 +30,11 @@ def evaluate(run: str | Path, reference: str | Path, *, align: bool = True) -> d
     if not tracks:
         raise LogError(f"{run} has no trajectory.csv or smoothed.csv: give the output folder of a run")
     truth = _numbers(Table(theirs["trajectory"]), ["t", "north", "east"])
+    if len(truth) < 2:
+        raise LogError(f"{theirs['trajectory']} has too few rows to be a reference")
     scores = {name: _track_errors(Table(path), truth, align) for name, path in tracks.items()}
+    if not any(score["coverage"] for score in scores.values()):
+        raise LogError(f"{run} has no track of two rows or more")
     if "beacons" in ours and "beacons" in theirs:
         scores["beacons"] = _beacon_errors(Table(ours["beacons"]), Table(theirs["beacons"]), align)
     return scores
@@ -61,8 +65,8 @@ def _track_errors(table: Table, truth: Floats, align: bool) -> dict[str, float]:
     ours = _numbers(table, ["t", "north", "east", *(_COVARIANCE if uncertain else [])])
     ours = ours[np.argsort(ours[:, 0], kind="stable")]
     t = truth[:, 0]
-    if len(ours) < 2 or not len(t):
-        raise LogError(f"{table.path} or the reference has too few rows to compare")
+    if len(ours) < 2:
+        return {"coverage": 0.0}
     after = np.searchsorted(ours[:, 0], t).clip(1, len(ours) - 1)
     covered = np.minimum(abs(ours[after, 0] - t), abs(ours[after - 1, 0] - t)) <= _COVERED_WITHIN
     if covered.sum() < 2:

@@ -11,6 +11,7 @@ import numpy as np
 from leadline.errors import suggest
 from leadline.graphs.plan import Plan
 from leadline.replay.cells import to_array
+from leadline.streams.messages import Message
 
 
 class Result(Mapping[str, np.ndarray]):
@@ -45,6 +46,9 @@ class Result(Mapping[str, np.ndarray]):
             width = len(next(reader, ()))
             rows = [row for n, row in enumerate(reader) if (n % stride == 0 or n == total - 1) and len(row) == width]
         return to_array(self._plan.output_types[name], rows)
+
+    def _types(self) -> dict[str, type[Message]]:
+        return {name: kind for name, kind in self._plan.output_types.items() if name in self._tables}
 
     def _last(self, name: str) -> Any:
         """The last row, or None."""

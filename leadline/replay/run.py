@@ -1,25 +1,20 @@
 """One run of a graph, from the first message to the output folder. It does not know where messages come from."""
 
-import contextlib
-import io
-import json
 import time
 import traceback
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-from leadline.errors import LeadlineError
 from leadline.graphs.plan import Plan, Source
 from leadline.graphs.runtime import Runtime
-from leadline.operators.contract import Component, Ledger
-from leadline.operators.parameters import parameters_of
-from leadline.replay.cells import row_writer
+from leadline.operators.contract import Handler
+from leadline.replay.folder import OutputFolder
 from leadline.replay.result import Result
-from leadline.streams.messages import Event
+from leadline.streams.ledger import Ledger, listed
+from leadline.streams.messages import Event, Message
 from leadline.version import __version__
 
-SUMMARY_VERSION = 1
 _MOSTLY = 0.7
 _FEW = 20
 
@@ -28,25 +23,25 @@ class Run:
     """Outputs stream into CSV files in `out`, or without one into memory."""
 
     def __init__(
-        self, plan: Plan, out: Path | None, feed: Ledger, on_warning: Callable[[str], None] | None = None
+        self,
+        plan: Plan,
+        out: Path | None,
+        feed: Ledger,
+        on_warning: Callable[[str], None] | None = None,
+        taps: Iterable[tuple[Source, Handler]] = (),
+        live: bool = False,
     ) -> None:
-        self.plan, self.out, self._feed = plan, out, feed
+        """If `live`, a file that cannot be written does not stop the run."""
+        self.plan, self._feed = plan, feed
+        self.others: list[Ledger] = []
         self.span: tuple[float, float] | None = None
         self.error: BaseException | None = None
-        self._files: dict[str, IO[bytes]] = {}
         self._timings: dict[str, float] = {}
         self._clock = time.perf_counter()
-        try:
-            if out:
-                out.mkdir(parents=True, exist_ok=True)
-            for name in plan.outputs:
-                self._files[name] = (out / f"{name}.csv").open("wb") if out else io.BytesIO()
-        except OSError as error:
-            raise LeadlineError(
-                f"cannot write to {error.filename}: {error.strerror}; choose another output folder"
-            ) from None
-        sinks = {name: row_writer(kind, self._files[name].write) for name, kind in plan.output_types.items()}
-        self.runtime = Runtime(plan, sinks, on_warning)
+        self._finished = False
+        self.folder = OutputFolder(out, plan.output_types, feed.warn if live else None)
+        sinks = [(plan.outputs[name], sink) for name, sink in self.folder.sinks.items()]
+        self.runtime = Runtime(plan, [*sinks, *taps], on_warning)
         self._lap("start")
 
     def _lap(self, phase: str) -> None:
@@ -67,22 +62,22 @@ class Run:
         self.span = None if first is None else (first, t)
         self._lap("messages")
 
+    def finish(self, last: Iterable[tuple[Source, Message]] = ()) -> None:
+        """End the streams."""
+        if not self._finished:
+            self._finished = True
+            self.runtime.finish(last)
+            self.error = self.error or self.runtime.failure
+
     def close(self, source: str) -> Result:
-        """End the streams, and write what there is."""
-        self.runtime.finish()
-        self.error = self.error or self.runtime.failure
-        tables: dict[str, Path | bytes] = {}
-        for name, file in self._files.items():
-            tables[name] = file.getvalue() if isinstance(file, io.BytesIO) else Path(file.name)
-            try:
-                file.close()
-            except OSError as error:
-                self.error = self.error or error
+        """Write what there is."""
+        self.finish()
+        tables = self.folder.close()
+        self.error = self.error or self.folder.error
         self._lap("finish")
         summary = self._summary(source)
-        if self.out:
-            with contextlib.suppress(OSError) if self.error else contextlib.nullcontext():
-                (self.out / "summary.json").write_text(json.dumps(summary, indent=2, default=str) + "\n", "utf-8")
+        self.folder.write_summary(summary)
+        self.error = self.error or self.folder.error
         return Result(self.plan, tables, summary)
 
     def _summary(self, source: str) -> dict[str, Any]:
@@ -93,14 +88,12 @@ class Run:
         other = {}
         for key, count in sorted(self._feed.counts.items()):
             topic, _, what = key.partition(".")
-            if topic in inputs:
+            if topic in inputs and what:
                 inputs[topic][what] = count
             else:
                 other[key] = count
-        for name, account in nodes.items():
-            account["parameters"] = _parameters(plan.nodes[name].operator)
+        other |= {f"{ledger.name}: {key}": count for ledger in self.others for key, count in ledger.counts.items()}
         return {
-            "leadline_summary": SUMMARY_VERSION,
             "version": __version__,
             "graph": plan.name,
             "source": source,
@@ -122,20 +115,23 @@ class Run:
         }
 
     def _warnings(self, inputs: dict[str, dict[str, int]], nodes: dict[str, dict[str, Any]]) -> list[str]:
-        warnings = _listed("", self._feed.warnings)
+        warnings = self._feed.listed()
+        for ledger in self.others:
+            warnings += ledger.listed(f"{ledger.name}: ")
+        if self.error and not any(counts["admitted"] > 1 for counts in inputs.values()):
+            return warnings  # it failed at once, so silence says nothing about the sensors
         for name, counts in inputs.items():
-            if not counts["admitted"] and not self.plan.inputs[name].optional:
+            if not counts["admitted"] and not self.error and not self.plan.inputs[name].optional:
                 warnings.append(f"input '{name}' never spoke")
             if lost := counts["dropped"] + counts["late"]:
                 warnings.append(f"input '{name}': {lost} of {lost + counts['admitted']} messages were dropped or late")
         for name, account in nodes.items():
-            warnings += _listed(f"{name}: ", account["warnings"])
+            warnings += listed(f"{name}: ", account["warnings"])
             warnings += _mostly_refused(name, account)
+            own = not type(self.plan.nodes[name].operator).__module__.startswith("leadline.")
+            if own and account["outputs"] and account["in"] >= _FEW and not (account["out"] or account["counts"]):
+                warnings.append(f"{name}: emitted nothing; an operator sends with self.<output>.emit(message)")
         return warnings
-
-
-def _listed(prefix: str, warnings: dict[str, int]) -> list[str]:
-    return [f"{prefix}{text}" + (f" ({times} times)" if times > 1 else "") for text, times in warnings.items()]
 
 
 def _mostly_refused(name: str, account: dict[str, Any]) -> list[str]:
@@ -149,10 +145,3 @@ def _mostly_refused(name: str, account: dict[str, Any]) -> list[str]:
                 f"{name}: most of '{port}' was {what} ({count} of {received}); check that sensor and its units"
             )
     return warnings
-
-
-def _parameters(component: Component) -> dict[str, Any]:
-    own = {name: getattr(component, name) for name in parameters_of(type(component))}
-    for label, stage in getattr(component, "stages", {}).items():
-        own |= {f"{label}.{name}": value for name, value in _parameters(stage).items()}
-    return own

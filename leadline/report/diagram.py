@@ -5,41 +5,58 @@ from html import escape
 from leadline.graphs.describe import Box, arrows, boxes
 from leadline.graphs.plan import Plan
 
-_WIDTH, _HEIGHT, _COLUMN, _ROW = 128, 38, 178, 56
+_WIDTH, _HEIGHT, _COLUMN, _ROW, _LANE = 128, 38, 184, 52, 13
+
+Slot = tuple[Box, int]
+"""A box in its own column, or the lane in which its arrows cross a later column."""
 
 
-def _places(plan: Plan) -> dict[Box, tuple[float, float]]:
+def _layout(plan: Plan) -> tuple[dict[Box, int], dict[Slot, float]]:
+    """The column of each box, and the height of each slot."""
+    forward = [arrow for arrow in arrows(plan) if not arrow.feedback]
     feeding: dict[Box, list[Box]] = {box: [] for box in boxes(plan)}
-    for arrow in arrows(plan):
-        if not arrow.feedback:
-            feeding[arrow.end].append(arrow.start)
+    for arrow in forward:
+        feeding[arrow.end].append(arrow.start)
     depth: dict[Box, int] = {}
     for box, sources in feeding.items():
-        depth[box] = 0 if box.role == "input" else 1 + max((depth[source] for source in sources), default=0)
+        depth[box] = 0 if box.role == "input" else 1 + max((depth.get(source, 0) for source in sources), default=0)
     last = max(depth.values(), default=0)
     depth |= {box: last for box in depth if box.role == "output"}
-    columns = [[box for box in depth if depth[box] == number] for number in range(last + 1)]
-    rows = max(3, *map(len, columns))
-    places: dict[Box, tuple[float, float]] = {}
-    for number, column in enumerate(columns):
-        if number:
-            column.sort(key=lambda box: sum(places[source][1] for source in feeding[box]) / max(len(feeding[box]), 1))
-        for index, box in enumerate(column):
-            # A lone box leaves the middle line by turns, so that arrows which skip its column do not run behind it.
-            row = (index + 0.5) * rows / len(column) if len(column) > 1 else rows * (0.2, 0.8, 0.45)[number % 3]
-            places[box] = (4.0 + number * _COLUMN, row * _ROW)
-    return places
+    reach = dict(depth)
+    for arrow in forward:
+        reach[arrow.start] = max(reach[arrow.start], depth[arrow.end] - 1)
+    heights: dict[Slot, float] = {}
+    for column in range(last + 1):
+        wanted = {}
+        for box in depth:
+            if depth[box] <= column <= reach[box]:
+                before = [heights.get((b, column - 1), 0.0) for b in (feeding[box] if depth[box] == column else [box])]
+                wanted[box] = sum(before) / max(len(before), 1)
+        sizes = {box: _ROW if depth[box] == column else _LANE for box in sorted(wanted, key=wanted.__getitem__)}
+        top = -sum(sizes.values()) / 2
+        for box, size in sizes.items():
+            heights[box, column], top = top + size / 2, top + size
+    highest = min(heights.values(), default=0.0)
+    return depth, {slot: height - highest + _ROW / 2 for slot, height in heights.items()}
+
+
+def _curve(x1: float, y1: float, x2: float, y2: float, bend: float = 28, sag: float = 0) -> str:
+    return f" C{x1 + bend:.0f},{y1 + sag:.0f} {x2 - bend:.0f},{y2 + sag:.0f} {x2:.0f},{y2:.0f}"
 
 
 def wiring_svg(plan: Plan) -> str:
-    places, parts = _places(plan), []
+    depth, heights = _layout(plan)
+    places, parts = {box: (4.0 + column * _COLUMN, heights[box, column]) for box, column in depth.items()}, []
     for start, end, label, feedback in arrows(plan):
-        (x1, y1), (x2, y2) = places[start], places[end]
-        x1, bend = x1 + _WIDTH, 120 if feedback else 45
-        sag = 60 if feedback else 0
-        curve = f"M{x1},{y1:.0f} C{x1 + bend},{y1 + sag:.0f} {x2 - bend},{y2 + sag:.0f} {x2},{y2:.0f}"
+        x, y = places[start][0] + _WIDTH, places[start][1]
+        path = f"M{x:.0f},{y:.0f}"
+        for column in () if feedback else range(depth[start] + 1, depth[end]):
+            left, lane = 4.0 + column * _COLUMN, heights[start, column]
+            path += _curve(x, y, left, lane) + f" h{_WIDTH}"
+            x, y = left + _WIDTH, lane
+        path += _curve(x, y, *places[end], *((120, 70) if feedback else ()))
         title = escape(f"{start.name} {label} to {end.name}")
-        parts.append(f'<path class="{"feedback" if feedback else "edge"}" d="{curve}"><title>{title}</title></path>')
+        parts.append(f'<path class="{"feedback" if feedback else "edge"}" d="{path}"><title>{title}</title></path>')
     for box, (x, y) in places.items():
         radius = 4 if box.role == "node" else 18
         parts.append(
@@ -55,7 +72,7 @@ def wiring_svg(plan: Plan) -> str:
             shown = text if len(text) <= 18 else "…" + text[-17:]
             parts.append(f'<text class="{style}" x="{x + _WIDTH / 2}" y="{y + drop:.0f}">{escape(shown)}</text>')
     width = max((x for x, _ in places.values()), default=0) + _WIDTH + 4
-    height = max((y for _, y in places.values()), default=0) + _ROW
+    height = max(heights.values(), default=0) + _ROW
     head = '<marker id="head" viewBox="0 0 8 8" refX="8" refY="4" markerWidth="6" markerHeight="6" orient="auto">'
     return (
         f'<svg viewBox="0 0 {width:.0f} {height:.0f}" style="max-width:{width:.0f}px" '

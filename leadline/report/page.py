@@ -33,7 +33,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: i
 
 def _beacon_tables(result: Result) -> str:
     tables = ""
-    for name, kind in result._plan.output_types.items():
+    for name, kind in result._types().items():
         if issubclass(kind, Beacon):
             rows = (
                 (

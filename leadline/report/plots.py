@@ -39,7 +39,7 @@ class Outputs:
 
     def of(self, kind: type[Message]) -> Tables:
         if kind not in self._tables:
-            names = [name for name, carried in self._result._plan.output_types.items() if issubclass(carried, kind)]
+            names = [name for name, carried in self._result._types().items() if issubclass(carried, kind)]
             tables = {name: self._result._read(name, _MOST_ROWS) for name in names}
             self._tables[kind] = {name: table for name, table in tables.items() if len(table)}
         return self._tables[kind]
@@ -91,6 +91,7 @@ def _chart(outputs: Outputs) -> Figure | None:
             north, east = north - north[0] + main["north"][0], east - east[0] + main["east"][0]
         axes.plot(east, north, color=colour, lw=1, ls="-" if colour == _ORANGE else "--", label=label)
         if colour == _ORANGE:
+            axes.plot(east[0], north[0], "o", color=colour)
             for row in track[np.linspace(0, len(track) - 1, 14).astype(int)]:
                 _ellipse(axes, row, colour)
     for (name, track), colour in zip(tracks.items(), (_BLUE, _GREEN), strict=False):

@@ -33,7 +33,7 @@ def headline(summary: dict[str, Any]) -> str:
 def findings(result: Result) -> list[str]:
     """What the run found, in a line for each output that has something to say."""
     lines = []
-    for name, kind in result._plan.output_types.items():
+    for name, kind in result._types().items():
         if issubclass(kind, Pose) and name == "trajectory" and (row := result._last(name)) is not None:
             state = f"converged, to {row['map_sigma']:.2g} m within the map" if row["converged"] else "not converged"
             lines.append(f"Last position: north {row['north']:.2f}, east {row['east']:.2f}; {state}.")

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from leadline.streams.messages import Floats, Message, Name, Range
+from leadline.streams.messages import TOPICS, Floats, Message, Name, Range, Tick
 
 
 class Pose(Message, frozen=True):
@@ -133,3 +133,10 @@ class Candidate(Message, frozen=True):
     north: float
     east: float
     rank: int
+
+
+MESSAGE_TYPES: dict[str, type[Message]] = {
+    kind.__name__: kind
+    for kind in (*TOPICS.values(), Tick, *list(globals().values()))
+    if isinstance(kind, type) and issubclass(kind, Message) and kind is not Message
+}

@@ -10,12 +10,13 @@ import msgspec
 import numpy as np
 
 from leadline.caching import per_class
-from leadline.streams.messages import Bytes, Message
+from leadline.streams.messages import Bytes, Dvl, Message, Untyped
 
 MAX_ARRAY_LENGTH = 100_000
 
 M = TypeVar("M", bound=Message)
-Kind = Literal["float", "int", "bool", "text", "floats", "bytes", "nested"]
+Kind = Literal["float", "int", "bool", "text", "floats", "bytes", "nested", "any"]
+_ENVELOPE = ("t", "type", "source", "seq")
 _SCALARS: dict[object, Kind] = {float: "float", int: "int", bool: "bool", str: "text"}
 
 
@@ -37,6 +38,21 @@ def columns(message_type: type[Message]) -> tuple[Column, ...]:
         kind = _kind(present[0]) if len(present) == 1 else "nested"
         found.append(Column(field.name, kind, field.required, len(present) < len(choices)))
     return tuple(found)
+
+
+def kind_of(value: object) -> Kind:
+    if isinstance(value, list | np.ndarray) and all(isinstance(item, int | float | None) for item in value):
+        return "floats"
+    return "float" if type(value) is int or value is None else _SCALARS.get(type(value), "nested")
+
+
+def columns_of(message: Message) -> tuple[Column, ...]:
+    """Those of its type, or for an untyped message those that its values suggest."""
+    if not isinstance(message, Untyped):
+        return columns(type(message))
+
+    found = (Column(name, kind_of(value), False, True) for name, value in message.fields.items())
+    return (Column("t", "float", True, False), *found)
 
 
 def _kind(hint: Any) -> Kind:
@@ -83,13 +99,44 @@ def encode_numpy(value: object) -> object:
 
 def build(message_type: type[M], values: Mapping[str, object]) -> M:
     """A message from untrusted values. Raises ValueError, naming the field, if one is out of bounds."""
-    for name, value in values.items():
-        if isinstance(value, float) and not math.isfinite(value):
-            raise ValueError(f"{name} is {value}")
     try:
-        return msgspec.convert(values, message_type, dec_hook=decode_array)
+        return _strictly(message_type, values)
+    except ValueError:
+        return _strictly(message_type, _as_meant(message_type, values))
+
+
+def _strictly(message_type: type[M], values: Mapping[str, object]) -> M:
+    if message_type is Untyped:
+        values = {"t": values.get("t"), "fields": {k: v for k, v in values.items() if k not in _ENVELOPE}}
+    try:
+        message = msgspec.convert(values, message_type, dec_hook=decode_array)
     except msgspec.ValidationError as error:
-        raise ValueError(explain(error)) from None
+        problem = explain(error)
+    else:
+        if math.isfinite(sum(value for value in msgspec.structs.astuple(message) if type(value) is float)):
+            return message
+        problem = "a number is too large"
+    for column in columns(message_type):
+        if isinstance(value := values.get(column.name), float) and not math.isfinite(value):
+            problem = f"{column.name} is {value}"
+    raise ValueError(problem)
+
+
+def _as_meant(message_type: type[Message], values: Mapping[str, object]) -> dict[str, object]:
+    """Senders write 1 for true, and 5 for a beacon named 5. Without a bottom lock, a DVL writes anything."""
+    meant = dict(values)
+    for column in columns(message_type):
+        value = meant.get(column.name)
+        if isinstance(value, int | float) and not isinstance(value, bool) and float(value).is_integer():
+            if column.kind == "bool" and value in (0, 1):
+                meant[column.name] = bool(value)
+            elif column.kind == "text":
+                meant[column.name] = str(int(value))
+        elif value is None and not column.required:
+            meant.pop(column.name, None)
+    if issubclass(message_type, Dvl) and meant.get("valid") is False:
+        meant |= {"forward": 0.0, "starboard": 0.0, "down": 0.0, "sigma": None}
+    return meant
 
 
 def explain(error: Exception) -> str:

@@ -4,7 +4,7 @@ Units are SI and radians. The world is north, east, depth; the body is forward, 
 The bounds in the annotations are enforced wherever a message enters from a file or a socket.
 """
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from msgspec import Meta, Struct
@@ -33,6 +33,16 @@ Event = tuple[str, Message]
 
 class Tick(Message, frozen=True):
     """A time and nothing else, to drive a simulator."""
+
+
+class Untyped(Message, frozen=True):
+    """A message of a topic whose type is not known here, kept so that recording and converting lose nothing."""
+
+    fields: dict[str, Any]
+
+
+RESTART = "leadline/restart"
+"""The topic of a Tick that says: the stream began on a false clock, so start every node afresh."""
 
 
 class Odometry(Message, frozen=True):

@@ -149,3 +149,20 @@ def test_invented_beacon_names_are_capped_and_counted():
 def test_the_real_plaza_radios_are_found_to_read_long():
     result = leadline.replay("beacon-slam", SHARED / "cases/slam-plaza2/log")
     assert result.summary["nodes"]["smooth"]["figures"]["range_scale"] == pytest.approx(1.07, abs=0.005)
+
+
+@pytest.mark.parametrize("seconds", [0.4, 10])
+def test_a_dvls_bad_value_marker_does_no_harm(seconds):
+    flight = Flight("lbl", seed=1, duration=800)
+    spoilt = [
+        (k, replace(m, forward=-32.768) if k == "dvl" and 600 <= m.t < 600 + seconds else m) for k, m in flight.events
+    ]
+    result = flight.replay(spoilt)
+    assert flight.errors(result["smoothed"]).max() < 2
+    assert warned(result, "impossible velocity")
+
+
+def test_two_way_ranges_are_pointed_out():
+    flight = Flight("room", duration=100)
+    result = flight.replay([(k, replace(m, range=1.3 * m.range) if k == "range" else m) for k, m in flight.events])
+    assert warned(result, "differ in scale")

@@ -181,3 +181,32 @@ def test_operators_come_from_modules_and_entry_points(tmp_path, monkeypatch):
 def test_mistakes_in_python_name_the_line_too():
     with pytest.raises(leadline.GraphError, match=r"test_runtime.py:\d+: 'dept' .*did you mean 'depth'"):
         graph().add("a", Add, "dept").validate()
+
+
+class Counting(Operator):
+    out = Output(Depth)
+
+    def start(self):
+        self.seen = 0
+
+    def on_depth(self, message: Depth):
+        self.seen += 1
+        if message.t == 3:
+            raise SystemExit(0)
+        self.out.emit(Depth(message.t, self.seen))
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"), [({"on_error": "skip"}, [1, 2, 4]), ({"a.on_error": "restart"}, [1, 2, 1])]
+)
+def test_a_node_can_skip_the_message_or_restart(settings, expected):
+    result = leadline.replay(graph().add("a", Counting, "depth").output("out", "a"), EVENTS, params=settings)
+    assert result["out"]["depth"].tolist() == expected
+    assert result.summary["nodes"]["a"]["dropped"] == 1
+    assert "SystemExit" in result.warnings[0]
+
+
+def test_an_operator_cannot_exit_quietly():
+    with pytest.raises(OperatorError) as caught:
+        depths(graph().add("a", Counting, "depth").output("out", "a"))
+    assert len(caught.value.result["out"]) == 2

@@ -82,7 +82,7 @@ def test_an_unmarked_cycle(tmp_path):
     """
     message = problem(tmp_path, text)
     assert message.startswith("g.yaml:4: ")
-    assert "{from: b.out, feedback: true}" in message
+    assert "{from: b, feedback: true}" in message
 
 
 def test_a_generic_operator_is_checked_against_the_type_that_reaches_it(tmp_path):
@@ -135,3 +135,28 @@ def test_the_schema_catches_mistakes(old, new):
     validator = jsonschema.Draft202012Validator(graph_schema())
     assert validator.is_valid(YAML(typ="safe").load(GOOD))
     assert not validator.is_valid(YAML(typ="safe").load(GOOD.replace(old, new)))
+
+
+def test_a_mistake_in_wiring_an_include_is_placed_in_the_users_file(tmp_path):
+    text = "leadline: 1\ninputs: {depth: Depth}\nnodes:\n  slam: {use: beacon-slam, in: {range: depth}}\n"
+    assert all(line.startswith("g.yaml:4: ") for line in problem(tmp_path, text).splitlines())
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "source", "words"),
+    [
+        ("sub", "top", "[d, {from: b, feedback: true}]", "feedback loop across the cut"),
+        ("top", "sub", "d", "against the order of `hosts`"),
+        ("sub", "tpo", "d", "did you mean 'top'?"),
+    ],
+)
+def test_a_cut_that_cannot_work_is_refused(tmp_path, first, second, source, words):
+    text = f"""
+        leadline: 1
+        hosts: {{sub: null, top: 5600}}
+        inputs: {{d: Depth}}
+        nodes:
+          a: {{use: throttle, with: {{interval: 1}}, in: {source}, host: {first}}}
+          b: {{use: throttle, with: {{interval: 1}}, in: a, host: {second}}}
+    """
+    assert words in problem(tmp_path, text)

@@ -69,3 +69,17 @@ def test_every_operator_is_documented_and_survives_an_empty_stream(name):
     assert all(parameter.doc for parameter in parameters)
     harness = Harness(leadline.operator(name, **{p.name: REQUIRED[p.name] for p in parameters if p.required})).finish()
     assert not any(harness[port] for port in outputs_of(kind))
+
+
+def test_declarations_that_would_fail_silently_are_refused():
+    with pytest.raises(LeadlineError, match=r"set up state in start"):
+        type("Own", (Operator,), {"__init__": lambda self: None})
+    with pytest.raises(LeadlineError, match="hides a method"):
+        type("Own", (Operator,), {"__annotations__": {"count": int}})
+
+    class Yielding(Operator):
+        def on_depth(self, message: Depth):
+            yield message
+
+    with pytest.raises(LeadlineError, match="plain method"):
+        Harness(Yielding())

@@ -103,3 +103,11 @@ def test_no_content_gives_anything_but_messages_or_a_log_error(tmp_path_factory,
         assert all(np.isfinite(message.depth) for message in read(folder)[0])
     except LogError as error:
         assert "depth.csv" in str(error)
+
+
+@pytest.mark.parametrize(("start", "wild"), [(0, 1e9), (1.7e9, 0)])
+def test_one_wild_stamp_is_skipped(tmp_path, start, wild):
+    write(tmp_path / "depth.csv", "t,depth\n" + "".join(f"{wild if n == 9 else start + n},5\n" for n in range(50)))
+    messages, ledger = read(tmp_path)
+    assert len(messages) == 49
+    assert [warning[:13] for warning in ledger.warnings] == ["depth.csv:11:"]

@@ -3,15 +3,12 @@ import shutil
 import numpy as np
 import pytest
 from reactivex import operators as ops
-from support import Flight, cli, write
+from support import Flight, cli, tables, write
 
 import leadline
 from leadline import LeadlineError
+from leadline.messages import Range
 from leadline.replay import player
-
-
-def tables(folder):
-    return {path.name: path.read_bytes() for path in folder.glob("*.csv")}
 
 
 def test_outputs_are_byte_identical_across_processes_and_speeds(room, tmp_path):
@@ -83,3 +80,14 @@ def test_evaluate_takes_out_a_rotation_and_a_shift_but_no_more(tmp_path):
     assert leadline.evaluate(track("a", 1j * square + 5), true)["a"]["rmse"] == pytest.approx(0)
     assert leadline.evaluate(track("b", 3 * square), true)["b"]["rmse"] == pytest.approx(2)
     assert leadline.evaluate(track("c", square + 5), true, align=False)["c"]["max"] == pytest.approx(5)
+
+
+def test_an_output_folder_replaces_an_earlier_run_and_nothing_else(room, tmp_path):
+    leadline.replay("beacon-slam", room / "log", out=tmp_path, end=5)
+    write(tmp_path / "notes.csv", "mine")
+    leadline.replay(
+        leadline.Graph().input("range", Range).output("raw", "range"), room / "log", out=tmp_path, report=False
+    )
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["notes.csv", "raw.csv", "summary.json"]
+    with pytest.raises(LeadlineError, match=r"trajectory.csv exists, and no earlier run wrote it"):
+        leadline.replay("beacon-slam", room / "log", out=room / "truth")

@@ -54,6 +54,8 @@ class BeaconField:
         self._held: deque[Heard] = deque()
         self._recent: deque[tuple[Heard, bool]] = deque(maxlen=_RECENT)
         self._since_search = 0
+        self.surprise = 0.0
+        """How unlikely the present unbroken run of disagreeing ranges is, in nats."""
 
     def located(self) -> dict[str, Indices]:
         return {name: entry.block for name, entry in self.entries.items() if entry.block is not None}
@@ -103,6 +105,7 @@ class BeaconField:
         share = min(entry.share, 0.8)
         odds = _CHANCE_AGREEMENT / share if agrees else (1 - _CHANCE_AGREEMENT) / (1 - share)
         entry.doubt = min(max(entry.doubt + math.log(odds), 0.0), 4 * _DOUBTED)
+        self.surprise = 0.0 if agrees else self.surprise - math.log(1 - share)
         entry.misses += not agrees
         entry.agreed += agrees
 

@@ -46,7 +46,7 @@ class RangeFactor:
         self.factor = 1.0
         self.loss: Loss = Cauchy()
         self._inlier_share = 0.5
-        self._trusted = np.ones(len(rows))
+        self._trusted, self._accepted = np.ones(len(rows)), np.zeros(len(rows), np.bool_)
 
     def linearise(self, x: Floats) -> tuple[Floats, Floats]:
         at, share, sigmas = x[self.columns], self._share, self.factor * self._stated
@@ -66,7 +66,11 @@ class RangeFactor:
     def trust(self, rows: Mask) -> None:
         """Use only these rows until `widen`. Far from the solution, no loss can tell true ranges from false ones."""
         if rows.any():
-            self._trusted = rows.astype(np.float64)
+            self._trusted, self._accepted = rows.astype(np.float64), rows
+
+    def share_upheld(self) -> float:
+        """How many of the rows that were trusted at first still agree."""
+        return float(self.inliers()[self._accepted].mean()) if self._accepted.any() else 1.0
 
     def widen(self) -> None:
         """Take in all rows, loosely enough for stretches that no trusted range has pulled into place."""

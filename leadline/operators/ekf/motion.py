@@ -13,7 +13,6 @@ from leadline.operators.parameters import param
 from leadline.streams.messages import Odometry
 
 _START_PATIENCE = 5.0  # s for which another motion model may speak first
-_LONGEST_STEP = 1e4  # s; over a longer gap the covariance would lose all precision
 
 
 class OdometryMotion(Motion):
@@ -99,7 +98,7 @@ class ConstantVelocity(Motion):
 
     def advance(self, t: float) -> bool:
         state, shared = self.state, self._shared
-        dt = min(t - self.time, _LONGEST_STEP)
+        dt = min(t - self.time, noise.LONGEST_COAST)
         moved = constant_velocity_step(
             state.x,
             self._indices,

@@ -10,10 +10,11 @@ from typing import Any, Self
 from leadline.navigation import noise
 from leadline.navigation.ekf.kernels import conditional_sigma
 from leadline.navigation.ekf.state import State
-from leadline.operators.contract import Emitter, Handler, Input, Ledger, Operator, Output
+from leadline.operators.contract import Emitter, Handler, Input, Operator, Output
 from leadline.operators.ekf.stage import Motion, Shared, Stage
 from leadline.operators.parameters import param
 from leadline.streams.estimates import Pose
+from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Message
 
 _MAX_WAITING = 100_000

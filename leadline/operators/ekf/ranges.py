@@ -16,6 +16,8 @@ from leadline.operators.parameters import param
 from leadline.streams.estimates import Beacon, Candidate, CheckedRange, Vote
 from leadline.streams.messages import Range
 
+_ALARMING = 8.0  # nats
+
 
 class BeaconRanges(Stage):
     """Add beacons to the state once they are located, and update with their ranges, past-stamped ones too.
@@ -125,11 +127,11 @@ class BeaconRanges(Stage):
         times = sorted(
             t for name, t in self._agreed_at.items() if name not in doubted and self.time - t <= self.timeout
         )
-        self._opinion = len(times) >= 2 and len(times) > len(doubted)
+        self._opinion = len(times) >= 2 and len(times) > len(doubted) and self._field.surprise < _ALARMING
         if self._opinion:
             self._opinion_until = times[-2] + self.timeout
         else:
-            self._opinion_until = self.time + self.timeout if len(doubted) >= 2 else -math.inf
+            self._opinion_until = self.time + self.timeout if len(doubted) >= 2 or len(times) >= 2 else -math.inf
 
     def agrees(self) -> bool | None:
         return self._opinion if self.time <= self._opinion_until else None
@@ -152,6 +154,10 @@ class BeaconRanges(Stage):
             self.warn(f"not located: {names}. A beacon needs good ranges from a track that is not one straight line")
         if field.located():
             self.figure("range_scale", math.exp(self.state.x[field.calibration[0]]))
+            if abs(self.state.x[field.calibration[0]]) > 0.15:
+                self.warn(
+                    "ranges and motion differ in scale by over 15%: check their units, and that ranges are one-way"
+                )
             self.figure("range_noise_factor", field.noise.factor)
         if field.entries and self.beacon_depth is not None and not self._shared.depth_is_measured:
             self.warn("beacon_depth is set but no depth was measured, so the vehicle was taken to start at depth 0")

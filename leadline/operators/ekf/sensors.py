@@ -60,13 +60,13 @@ class DvlStage(_Gated):
         super().start()
         self._current: Indices | None = None
         self._current_time = 0.0
-        self._H = np.eye(3)
+        self._H, self._guard = np.eye(3), noise.SpeedGuard()
 
     def on_dvl(self, dvl: Dvl) -> None:
         velocity = self._shared.velocity
         if velocity is None:
             raise LeadlineError("the dvl stage needs a constant_velocity stage in the same filter")
-        if not dvl.valid:
+        if not (dvl.valid and self._guard.allows(dvl.t, (dvl.forward, dvl.starboard, dvl.down))):
             self.count("rejected")
         elif self._is_current(dvl):
             indices, H = velocity[:3], self._H

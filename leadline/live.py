@@ -1,0 +1,139 @@
+"""The functions behind the commands that use the network, and those that handle recordings."""
+
+import math
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from leadline.api import conclude
+from leadline.errors import LeadlineError
+from leadline.graphs.graph import Graph
+from leadline.graphs.hosts import Part, part_of
+from leadline.replay import link, player
+from leadline.replay.convert import convert_log
+from leadline.replay.inventory import inventory
+from leadline.replay.live import LiveRun, warm_kernels
+from leadline.replay.log import open_log
+from leadline.replay.recorder import Recorder, about_run
+from leadline.replay.result import Result
+from leadline.streams.messages import RESTART, Message
+from leadline.streams.queues import Overflow, Queue, check_policy
+from leadline.streams.receiver import DEFAULT_MAX_DELAY, Receiver
+from leadline.streams.senders import Publisher, Sender
+from leadline.streams.sockets import Security
+
+Notice = Callable[[str], None]
+
+
+def run(
+    graph: Graph | str | Path,
+    *,
+    stop: threading.Event,
+    listen: str | Sequence[str] = (),
+    subscribe: str | Sequence[str] = (),
+    publish: str | None = None,
+    subscribers: int = 1,
+    out: str | Path | None = None,
+    record: str | Path | None = None,
+    params: Mapping[str, object] | None = None,
+    max_delay: float = DEFAULT_MAX_DELAY,
+    overflow: Overflow = "block",
+    queue: int = 1000,
+    host: str | None = None,
+    security: Security | None = None,
+    report: bool = True,
+    on_ready: Callable[[dict[str, list[str]]], None] | None = None,
+    on_warning: Notice | None = None,
+) -> Result:
+    """Run a graph on messages from the network until `stop` is set, with the options of `leadline run`.
+
+    `on_ready` gets the bound endpoints under "listen" and "publish". If the run fails, the error has its `result`.
+    """
+    part = part_of((graph if isinstance(graph, Graph) else Graph.load(graph))._plan(params), host)
+    _check_options(part, subscribe, publish, record)
+    check_policy(overflow, queue)
+    warm_kernels(part)
+    folder = None if out is None else Path(out)
+    with ExitStack() as stack:
+        if part.incoming is None:
+            topics, listen = part.plan.input_types, listen or part.endpoint or ()
+            receiver = Receiver(listen, subscribe, topics=topics, max_delay=max_delay, security=security)
+        else:
+            topics = {link.TOPIC: link.Crossing}
+            receiver = Receiver(listen or part.endpoint or (), topics=topics, max_delay=None, security=security)
+        stack.callback(receiver.close)
+        publisher = Publisher(publish, subscribers=subscribers, security=security) if publish else None
+        forward = None
+        if publisher:
+            stack.callback(publisher.close, 0.0)
+        if part.next_endpoint:
+            policy: Overflow = "block" if overflow == "block" else "drop-oldest"
+            forward = Sender(part.next_endpoint, source=host, overflow=policy, queue=queue, security=security)
+            forward._may_give_up = stop.is_set
+            stack.callback(forward.close, 0.0)
+        for each in (receiver, publisher, forward):
+            if each:
+                each._ledger.on_warning = on_warning
+        waiting: Queue[Message] = Queue(overflow, queue, receiver._ledger)
+        live = LiveRun(part, folder, receiver, waiting, publisher, forward)
+        if record:
+            live.record(recorder := Recorder(Path(record), about_run(part.whole), on_warning))
+            stack.callback(recorder.close)
+        if on_ready:
+            on_ready({"listen": receiver.endpoints, "publish": [publisher.endpoint] if publisher else []})
+        result = live.until(stop.is_set)
+    return conclude(result, live.run, report)
+
+
+def _check_options(part: Part, subscribe: str | Sequence[str], publish: str | None, record: str | Path | None) -> None:
+    if part.incoming is not None and (subscribe or record):
+        raise LeadlineError("inputs are admitted on the first host, so --subscribe and --record go there")
+    if part.next_endpoint and publish:
+        raise LeadlineError("outputs leave from the last host, so --publish goes there")
+    if record and Path(record).exists():
+        raise LeadlineError(f"{record} exists, and a log is never overwritten: choose another name")
+
+
+def play(
+    log: str | Path,
+    to: str,
+    *,
+    speed: float | None = None,
+    start: float | str | None = None,
+    end: float | str | None = None,
+    security: Security | None = None,
+    on_warning: Notice | None = None,
+) -> int:
+    """Push a log to a listener without loss, waiting for it if need be. Gives the number of messages."""
+    player.check_speed(speed)
+    source = open_log(log, None)
+    bounds, sent = player.window(source, start, end), 0
+    with Sender(to, security=security) as sender:
+        sender._ledger.on_warning = on_warning
+        if not sender._wait_for_peer(1.0):
+            sender._ledger.warn(f"waiting for a listener at {to}")
+            sender._wait_for_peer(math.inf)
+        for topic, message in player.play(source, bounds, speed):
+            if topic != RESTART:
+                sender.send(topic, message)
+                sent += 1
+        sender.close(math.inf)
+    source.ledger.tell(on_warning)
+    return sent
+
+
+def convert(
+    source: str | Path, dest: str | Path, *, json: bool = False, on_warning: Notice | None = None
+) -> dict[str, int]:
+    """Write a log as a new folder of CSV, or FILE.mcap. With `json`, Foxglove and Lichtblick can open that."""
+    log = open_log(source, None)
+    counts = convert_log(log, Path(dest), json)
+    log.ledger.tell(on_warning)
+    return counts
+
+
+def info(log: str | Path) -> dict[str, Any]:
+    """A log's topics with their rates and gaps, and for a recording the run that made it."""
+    return inventory(open_log(log, None))

@@ -1,0 +1,94 @@
+"""The output folder: a CSV file for each output, and summary.json."""
+
+import contextlib
+import io
+import json
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+from leadline.errors import LeadlineError
+from leadline.replay.cells import row_writer
+from leadline.streams.messages import Message
+
+FORMAT_VERSION = 1
+_MAX_SUMMARY_BYTES = 64 * 2**20
+
+
+class OutputFolder:
+    """With no path, the files are kept in memory. With `warn`, a failed write is reported and not raised."""
+
+    def __init__(
+        self, path: Path | None, types: Mapping[str, type[Message]], warn: Callable[[str], None] | None
+    ) -> None:
+        self.path, self._warn = path, warn
+        self.error: OSError | None = None
+        try:
+            if path:
+                _claim(path, list(types))
+            self.write_summary({"status": "running", "outputs": dict.fromkeys(types, 0)})
+            self._files: dict[str, IO[bytes]] = {
+                name: (path / f"{name}.csv").open("wb") if path else io.BytesIO() for name in types
+            }
+        except OSError as error:
+            raise LeadlineError(
+                f"cannot write to {error.filename}: {error.strerror}; choose another output folder"
+            ) from None
+        self.sinks = {
+            name: row_writer(kind, partial(self._attempt, self._files[name].write) if warn else self._files[name].write)
+            for name, kind in types.items()
+        }
+
+    def _attempt(self, action: Callable[..., object], *arguments: object) -> None:
+        try:
+            if self.error is None:
+                action(*arguments)
+        except OSError as error:
+            self.error = OSError(error.errno, f"cannot write to {self.path}: {error.strerror}")
+            if self._warn:
+                self._warn(f"OUTPUT FILES STOPPED: {self.error.strerror}")
+
+    def flush(self) -> None:
+        for file in self._files.values():
+            self._attempt(file.flush)
+
+    def close(self) -> dict[str, Path | bytes]:
+        self.flush()
+        tables = {
+            name: file.getvalue() if isinstance(file, io.BytesIO) else Path(file.name)
+            for name, file in self._files.items()
+        }
+        for file in self._files.values():
+            with contextlib.suppress(OSError):  # the flush has already reported it
+                file.close()
+        return tables
+
+    def write_summary(self, summary: Mapping[str, Any]) -> None:
+        if self.path:
+            text = json.dumps({"leadline_summary": FORMAT_VERSION, **summary}, indent=2, default=str)
+            self._attempt((self.path / "summary.json").write_text, text + "\n", "utf-8")
+
+
+def _claim(path: Path, names: list[str]) -> None:
+    """Clear away what an earlier run wrote, and refuse to overwrite anything else."""
+    path.mkdir(parents=True, exist_ok=True)
+    ours: set[str] = set()
+    with (
+        contextlib.suppress(OSError, ValueError, LookupError, TypeError, RecursionError),
+        (path / "summary.json").open("rb") as file,
+    ):
+        earlier = json.loads(file.read(_MAX_SUMMARY_BYTES))
+        if earlier["leadline_summary"]:
+            ours = {
+                "summary.json",
+                "report.html",
+                *(f"{name}.csv" for name in earlier["outputs"]),
+                *earlier.get("files", ()),
+            }
+    for name in ("summary.json", "report.html", *(f"{name}.csv" for name in names)):
+        if name not in ours and (path / name).exists():
+            raise LeadlineError(f"{path / name} exists, and no earlier run wrote it: choose another output folder")
+    for file_path in path.iterdir():
+        if file_path.name in ours and file_path.is_file():
+            file_path.unlink()

@@ -1,0 +1,241 @@
+"""Messages from ZeroMQ sockets: decoded, checked, counted, and put in event-time order."""
+
+import asyncio
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from typing import Self, cast
+
+import zmq
+import zmq.asyncio
+from reactivex import Observable, abc
+from reactivex.disposable import Disposable
+
+from leadline.errors import LeadlineError, excerpt, suggest
+from leadline.streams import wire
+from leadline.streams.fields import explain
+from leadline.streams.ledger import Ledger
+from leadline.streams.messages import RESTART, TOPICS, Event, Message
+from leadline.streams.reorder import Reorderer
+from leadline.streams.sequences import Sequences
+from leadline.streams.sockets import Security, Sockets
+
+MAX_TOPICS = 256
+DEFAULT_MAX_DELAY = 0.25
+_BATCH, _BATCH_BYTES = 1000, 8 * 2**20
+_IDLE = 0.05  # s between looks at whether to stop
+_QUIET, _LONGEST_DRAIN, _MOST_DRAINED = 0.2, 3.0, 1_000_000
+
+
+class Receiver:
+    """Binds a PULL socket at each `listen` endpoint, and connects a SUB socket to each of `subscribe`.
+
+    Gives (topic, message) pairs: iterate over it, with `async for` too, or subscribe to `observable()`.
+    `topics` maps the wanted topics to their types; by default every topic is taken.
+    """
+
+    def __init__(
+        self,
+        listen: str | Sequence[str] = (),
+        subscribe: str | Sequence[str] = (),
+        *,
+        topics: Mapping[str, type[Message]] | None = None,
+        max_delay: float | None = DEFAULT_MAX_DELAY,
+        security: Security | None = None,
+    ) -> None:
+        """With `max_delay` None, messages come in the order they arrive, whatever their stamps."""
+        listen, subscribe = ([each] if isinstance(each, str) else list(each) for each in (listen, subscribe))
+        if not listen and not subscribe:
+            raise LeadlineError("say where messages come from: --listen ENDPOINT, or --subscribe ENDPOINT")
+        if max_delay is not None and not 0 <= max_delay <= 3600:
+            raise LeadlineError(f"max_delay is from 0 to 3600 s, not {max_delay:g}")
+        self._ledger, self._topics = Ledger("network"), topics
+        self._routes = {name.encode(): (name, wire.decoder(kind)) for name, kind in (topics or {}).items()}
+        self._sequences = Sequences(self._ledger)
+        self._order = None if max_delay is None else Reorderer(topics or TOPICS, max_delay, self._ledger)
+        self._pending: deque[Event] = deque()
+        self._stopping = threading.Event()
+        self._thread: threading.Thread | None = None
+        self._owner = Sockets(security, self._ledger)
+        try:
+            self._sockets = [self._owner.bind(zmq.PULL, endpoint) for endpoint in listen]
+            self.endpoints = [socket.get_string(zmq.LAST_ENDPOINT) for socket in self._sockets]
+            """Where it listens, with a port of * filled in."""
+            for endpoint in subscribe:
+                self._sockets.append(self._owner.connect(zmq.SUB, endpoint))
+                for prefix in [b""] if topics is None else [name + b"\0" for name in self._routes]:
+                    self._sockets[-1].subscribe(prefix)
+        except BaseException:
+            self._owner.close()
+            raise
+        self._poller = zmq.Poller()
+        for socket in self._sockets:
+            self._poller.register(socket, zmq.POLLIN)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """What was late, dropped, malformed, duplicated or missing."""
+        return {key: count for key, count in self._ledger.counts.items() if count}
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._ledger.warnings)
+
+    def poll(self, timeout: float = 0.0) -> list[Event]:
+        """The messages that are due, after waiting up to `timeout` seconds for there to be any."""
+        end = time.monotonic() + timeout
+        while not (events := self._step(end - time.monotonic())[0]) and time.monotonic() < end:
+            pass
+        return [event for event in events if event[0] != RESTART]
+
+    def _patience(self, most: float) -> int:
+        """Milliseconds to wait for a frame."""
+        due = self._order.next_deadline() - time.monotonic() if self._order else math.inf
+        return max(0, math.ceil(1000 * min(most, due, 1.0)))
+
+    def _step(self, wait: float) -> tuple[list[Event], bool]:
+        """One round of reading. Gives the events that are due, and whether any frame came."""
+        events: list[Event] = []
+        readable = self._poller.poll(self._patience(wait))
+        for socket, _ in readable:
+            self._decode(self._read(socket), events)
+        if not readable:
+            self._owner.check_handshakes()
+        if self._order:
+            now, push = time.monotonic(), self._order.push
+            for event in events:
+                push(event, now)
+            self._order.expire(now)
+            events, self._order.ready = self._order.ready, []
+        return events, bool(readable)
+
+    def _read(self, socket: zmq.Socket[bytes]) -> list[bytes]:
+        frames, size, receive = [], 0, socket.recv
+        try:
+            for _ in range(_BATCH):
+                frames.append(frame := receive(1))  # NOBLOCK; the enum costs a fifth of the call
+                size += len(frame)
+                if size > _BATCH_BYTES:
+                    break
+        except zmq.Again:
+            pass
+        return frames
+
+    def _decode(self, frames: list[bytes], events: list[Event]) -> None:
+        routes, is_new, read_envelope = self._routes, self._sequences.is_new, wire.read_envelope
+        for frame in frames:
+            name, _, payload = frame.partition(b"\0")
+            route = routes.get(name)
+            try:
+                if len(frame) > wire.MAX_FRAME_BYTES:
+                    raise ValueError(f"larger than {wire.MAX_FRAME_BYTES // 2**20} MiB")
+                if not payload:
+                    raise ValueError("not one frame of topic, zero byte and MessagePack map")
+                envelope = read_envelope(payload)
+                if envelope.seq is not None and not is_new(envelope.source or "", envelope.seq, hash(frame)):
+                    self._ledger.counts["duplicates"] += 1
+                elif route or (route := self._new_route(name, envelope.type)):
+                    events.append((route[0], route[1](payload)))
+            except wire.DECODE_ERRORS as error:
+                self._ledger.counts[f"{route[0]}.dropped" if route else "malformed"] += 1
+                self._ledger.warn(f"{route[0] if route else 'a frame'}: malformed, skipped", explain(error))
+
+    def _new_route(self, name: bytes, type_name: str | None) -> tuple[str, wire.Decoder] | None:
+        topic = name.decode()
+        if not wire.TOPIC_PATTERN.fullmatch(topic) or topic == RESTART:
+            raise ValueError("the topic is not 1 to 128 printable characters")
+        if self._topics is None and len(self._routes) < MAX_TOPICS:
+            self._routes[name] = topic, wire.decoder(wire.type_for(topic, type_name))
+            return self._routes[name]
+        self._ledger.counts["unknown topic"] += 1
+        remedy = f"there are over {MAX_TOPICS} topics" if self._topics is None else suggest(topic, self._topics)
+        self._ledger.warn(f"topic {excerpt(topic)} matches no input: {remedy}")
+        return None
+
+    def drain(self) -> list[Event]:
+        """Everything that has arrived, held messages too. It reads until the senders pause, for 3 s at most."""
+        return [event for event in self._drain() if event[0] != RESTART]
+
+    def _drain(self) -> list[Event]:
+        events = list(self._pending)
+        self._pending.clear()
+        heard = started = time.monotonic()
+        while (now := time.monotonic()) < min(heard + _QUIET, started + _LONGEST_DRAIN) and len(events) < _MOST_DRAINED:
+            due, any_frame = self._step(_IDLE)
+            events += due
+            heard = time.monotonic() if any_frame else heard
+        if self._order:
+            self._order.flush(now)
+            events, self._order.ready = events + self._order.ready, []
+        return events
+
+    def stop(self) -> None:
+        """From any thread: end the iteration or the observable, after what has arrived."""
+        self._stopping.set()
+
+    def __iter__(self) -> Iterator[Event]:
+        while not self._stopping.is_set():
+            self._pending.extend(self.poll(0.0 if self._pending else _IDLE))
+            while self._pending:  # kept on the receiver, so that leaving the loop early loses nothing
+                yield self._pending.popleft()
+        yield from self.drain()
+
+    async def __aiter__(self) -> AsyncIterator[Event]:
+        poller = zmq.asyncio.Poller()
+        for socket in self._sockets:
+            poller.register(socket, zmq.POLLIN)
+        while not self._stopping.is_set():
+            await asyncio.sleep(0)
+            if not self._pending:
+                await poller.poll(self._patience(_IDLE))
+                self._pending.extend(self.poll())
+            while self._pending:
+                yield self._pending.popleft()
+        for event in await asyncio.to_thread(self.drain):
+            yield event
+
+    def observable(self) -> Observable[Event]:
+        """For one subscriber. It emits on the running asyncio loop if there is one, and else on a thread of its own."""
+
+        def subscribe(observer: abc.ObserverBase[Event], scheduler: abc.SchedulerBase | None = None) -> Disposable:
+            try:
+                task = asyncio.get_running_loop().create_task(self._emit_async(observer))
+            except RuntimeError:
+                self._thread = threading.Thread(target=self._emit, args=(observer,), daemon=True)
+                self._thread.start()
+                return Disposable(self.stop)
+            return Disposable(cast(Callable[[], None], task.cancel))
+
+        return Observable(subscribe)
+
+    def _emit(self, observer: abc.ObserverBase[Event]) -> None:
+        try:
+            for event in self:
+                observer.on_next(event)
+        except Exception as error:
+            observer.on_error(error)
+        else:
+            observer.on_completed()
+
+    async def _emit_async(self, observer: abc.ObserverBase[Event]) -> None:
+        try:
+            async for event in self:
+                observer.on_next(event)
+        except Exception as error:
+            observer.on_error(error)
+        else:
+            observer.on_completed()
+
+    def close(self) -> None:
+        self.stop()
+        if self._thread and self._thread is not threading.current_thread():
+            self._thread.join()
+        self._owner.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
