@@ -19,6 +19,7 @@ lint: install
 bench: install
 	$(BIN)/python benchmarks/pass_through.py
 	$(BIN)/python benchmarks/ekf_step.py
+	$(BIN)/python benchmarks/network.py
 	$(BIN)/python benchmarks/monte_carlo.py
 
 docs: install

@@ -1,5 +1,6 @@
 """Two processes on loopback: throughput and latency against raw pyzmq, and memory under overload."""
 
+import itertools
 import multiprocessing
 import resource
 import threading
@@ -89,15 +90,17 @@ def through_graph(handle, count, pause=0.0, **options):
 
 
 def overload(policy):
-    peaks = []
+    peaks, seen = [], itertools.count()
 
     def slowly(message):
         time.sleep(1e-4)
-        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+        if next(seen) % 100 == 0:
+            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 
-    counts = through_graph(slowly, 2 * COUNT, overflow=policy)
+    counts = through_graph(slowly, COUNT // 5 if policy == "block" else COUNT, overflow=policy)
     print(
-        f"Overload with {policy}: peak memory {peaks[len(peaks) // 10]:.0f} MB after a tenth, {peaks[-1]:.0f} MB "
+        f"Overload with {policy}: peak memory {peaks[len(peaks) // 10]:.0f} MB after a tenth, "
+        f"{peaks[len(peaks) // 2]:.0f} half way, {peaks[-1]:.0f} MB "
         f"at the end; {counts}"
     )
 
@@ -114,7 +117,7 @@ def main():
         f"Latency into an operator with max_delay 0: p50 {ours[0]:.0f} µs, p99 {ours[1]:.0f} µs; raw "
         f"{theirs[0]:.0f} and {theirs[1]:.0f}"
     )
-    for policy in ("drop-oldest", "keep-latest"):
+    for policy in ("block", "drop-oldest", "keep-latest"):
         process = SPAWN.Process(target=overload, args=(policy,))
         process.start()
         process.join()

@@ -104,9 +104,7 @@ class Receiver:
         if not readable:
             self._owner.check_handshakes()
         if self._order:
-            now, push = time.monotonic(), self._order.push
-            for event in events:
-                push(event, now)
+            self._order.push(events, now := time.monotonic())
             self._order.expire(now)
             events, self._order.ready = self._order.ready, []
         return events, bool(readable)

@@ -1,6 +1,7 @@
 """Putting live messages into event-time order, and keeping bad stamps from spoiling it."""
 
 import math
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterable
 from heapq import heapify, heappop, heappush
@@ -42,7 +43,42 @@ class Reorderer:
         self._behind: list[Event] = []
         self._offset = 0.0
 
-    def push(self, event: Event, now: float) -> None:
+    def push(self, events: Iterable[Event], now: float) -> None:
+        """Take what arrived together. A run of messages in plain order, the usual case, is handled as one."""
+        run: list[_Held] = []
+        ranks, stamps, unranked = self._ranks, self._stamps, len(self._ranks)
+        newest, number, plain = self._newest, self._arrivals, self._is_plain()
+        for event in events:
+            t = event[1].t
+            if plain and newest < t <= newest + MAX_JUMP:
+                newest, number, stamps[event[0]] = t, number + 1, (t, 0)
+                run.append((t, ranks.get(event[0], unranked), number, event))
+            else:
+                self._hold_run(run, now)
+                self._push_with_care(event, now)
+                run, newest, number, plain = [], self._newest, self._arrivals, self._is_plain()
+        self._hold_run(run, now)
+
+    def _is_plain(self) -> bool:
+        return not (self._offset or self._ahead or self._behind)
+
+    def _hold_run(self, run: list[_Held], now: float) -> None:
+        if len(run) < 16 or len(self._heap) > 8 * len(run):
+            for held in run:
+                self._hold(held[3], now)
+            return
+        heap = self._heap
+        heap.sort()  # a sorted list is a heap too
+        heap += run
+        self._deadlines.extend((now + self._delay, held) for held in run[-2:])
+        self._arrivals, self._progress, self._newest_at = run[-1][2], run[-2][0], now
+        self._newest = self._previous = run[-1][0]
+        if due := bisect_left(heap, (self._progress - self._delay,)):
+            self._last_out = heap[due - 1]
+            self.ready += [held[3] for held in heap[:due]]
+            del heap[:due]
+
+    def _push_with_care(self, event: Event, now: float) -> None:
         topic, message = event
         if self._offset:
             event = topic, (message := replace(message, t=message.t + self._offset))

@@ -33,7 +33,7 @@ class _Outlet(abc.ObserverBase[Event]):
         self._queue: Queue[bytes] = Queue(overflow, queue, self._ledger)
         self._source = source or f"{platform.node()}:{os.getpid()}:{id(self):x}"
         self._owner = Sockets(security, self._ledger)
-        self._framers: dict[tuple[str, type], Callable[[Message, int], bytes]] = {}
+        self._framers: dict[tuple[str, type], wire.Framer] = {}
         self._changed = threading.Condition()
         self._thread: threading.Thread | None = None
         self._give_up_at = float("inf")
@@ -135,24 +135,20 @@ class Sender(_Outlet):
         if overflow != "block":
             self._start_thread()
 
-    def _frame(self, topic: str, message: Message) -> bytes:
-        key = topic, type(message)
-        try:
-            frame = self._framers[key]
-        except KeyError:
-            frame = self._framers[key] = wire.framer(topic, type(message), self._source)
-        self._seq += 1
-        return frame(message, self._seq - 1)
-
     def send(self, topic: str, message: Message) -> None:
-        frame = self._frame(topic, message)
+        try:
+            framer = self._framers[topic, type(message)]
+        except KeyError:
+            framer = self._framers[topic, type(message)] = wire.framer(topic, type(message), self._source)
+        frame = framer(message, self._seq)
+        self._seq += 1
         if self._thread:
-            self._enqueue(topic, frame)
+            self._enqueue(topic, bytes(frame))
             return
         try:
             self._send_directly(self._socket, frame, 1)  # NOBLOCK
         except zmq.Again:
-            self._send_patiently(topic, frame)
+            self._send_patiently(topic, bytes(frame))
 
     def _send_patiently(self, topic: str, frame: bytes) -> None:
         waited = 0.0
@@ -224,7 +220,7 @@ class Publisher(_Outlet):
         if key not in self._framers:
             self._framers[key] = wire.framer(topic, type(message), f"{self._source}/{topic}")
         self._numbers[topic] = seq + 1
-        self._enqueue(topic, self._framers[key](message, seq))
+        self._enqueue(topic, bytes(self._framers[key](message, seq)))
 
     def on_next(self, value: Event) -> None:
         self.send(*value)

@@ -2,6 +2,7 @@
 
 import math
 import re
+import struct
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -18,7 +19,9 @@ TOPIC_PATTERN = re.compile(r"[^\x00-\x1f\x7f]{1,128}")
 DECODE_ERRORS = (ValueError, TypeError, OverflowError, RecursionError, msgspec.DecodeError)
 
 Decoder = Callable[[bytes], Message]
-_pack = msgspec.msgpack.Encoder(enc_hook=encode_numpy).encode
+Framer = Callable[[Message, int], bytes | bytearray]
+_encoder = msgspec.msgpack.Encoder(enc_hook=encode_numpy)
+_pack, _pack_into, _write_uint64 = _encoder.encode, _encoder.encode_into, struct.Struct(">Q").pack_into
 
 
 class Envelope(msgspec.Struct, gc=False):
@@ -47,17 +50,27 @@ def encode(message: Message) -> bytes:
     return _pack(fields_of(message) if type(message) is Untyped else message)
 
 
-def framer(topic: str, message_type: type[Message], source: str) -> Callable[[Message, int], bytes]:
-    """The function that makes a topic's frames, given a message and its sequence number."""
+def framer(topic: str, message_type: type[Message], source: str) -> Framer:
+    """The function that makes a topic's frames, given a message and its sequence number.
+
+    A frame holds only until the next call.
+    """
     if not TOPIC_PATTERN.fullmatch(topic):
         raise LeadlineError(f"{excerpt(topic)} is no topic: use 1 to 128 printable characters")
     head, names = topic.encode() + b"\0", message_type.__struct_fields__
     if message_type is Untyped or {"type", "source", "seq"} & set(names) or len(names) > 12:
         kind = {} if message_type is Untyped else {"type": message_type.__name__}
         return lambda message, seq: head + _pack({**kind, "source": source, "seq": seq, **fields_of(message)})
-    # The map's first byte is its length, so three entries can go in front of the encoded ones.
-    head += bytes([0x83 + len(names)]) + _pack({"type": message_type.__name__, "source": source, "seq": 0})[1:-1]
-    return lambda message, seq: head + _pack(seq) + _pack(message)[1:]
+    # The map's first byte is its length, so three entries can go in front of the message's own.
+    head += bytes([0x83 + len(names)]) + _pack({"type": message_type.__name__, "source": source, "seq": 2**63})[1:]
+    frame, fields_at, seq_at = bytearray(head), len(head) - 1, len(head) - 8
+
+    def refill(message: Message, seq: int) -> bytearray:
+        _pack_into(message, frame, fields_at)
+        _write_uint64(frame, seq_at, seq)  # over the first byte of the message's own map
+        return frame
+
+    return refill
 
 
 @per_class

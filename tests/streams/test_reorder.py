@@ -18,7 +18,7 @@ def run(arrivals, max_delay=0.5):
     order = Reorderer("ab", max_delay, ledger)
     for now, topic, t in arrivals:
         order.expire(now)
-        order.push((topic, Tick(t)), now)
+        order.push([(topic, Tick(t))], now)
     order.flush(arrivals[-1][0] if arrivals else 0)
     return [(topic, message.t) for topic, message in order.ready], ledger
 
@@ -46,9 +46,20 @@ def test_whatever_the_stamps_time_never_runs_back_and_nothing_goes_uncounted(gap
     assert sum(topic != RESTART for topic, _ in out) + ledger.counts.total() == len(arrivals)
 
 
+@given(st.dictionaries(st.integers(1, 299), st.sampled_from([-900, -3, -0.3, -0.1, 0.3, 30, 1e9]), max_size=5))
+def test_a_batch_is_handled_as_its_messages_would_be_one_by_one(faults):
+    arrivals = [(0.0, topic, t + faults.get(n, 0)) for n, (_, topic, t) in enumerate(steady(300))]
+    ledger = Ledger("test")
+    order = Reorderer("ab", 0.5, ledger)
+    order.push([(topic, Tick(t)) for _, topic, t in arrivals], 0.0)
+    order.flush(0.0)
+    expected, one_by_one = run(arrivals)
+    assert ([(topic, message.t) for topic, message in order.ready], ledger.counts) == (expected, one_by_one.counts)
+
+
 def test_a_silent_sensor_holds_nothing_longer_than_the_delay():
     order = Reorderer("ab", 0.5, Ledger("test"))
-    order.push(("b", Tick(7)), now=100.0)
+    order.push([("b", Tick(7))], now=100.0)
     order.expire(100.49)
     assert (order.ready, order.next_deadline()) == ([], 100.5)
     order.expire(100.5)

@@ -35,7 +35,7 @@ def take(receiver, count):
 
 @pytest.mark.parametrize("message", [Range(1.5, "Å", 9.0), Pose(1.0, 2.0, 3.0), Untyped(1.0, {"volts": 12})])
 def test_frames_are_what_the_msgpack_package_reads(message):
-    topic, _, payload = wire.framer("x", type(message), "me")(message, 300).partition(b"\0")
+    topic, _, payload = bytes(wire.framer("x", type(message), "me")(message, 300)).partition(b"\0")
     fields = msgpack.unpackb(payload)
     assert (topic, fields["t"], fields["source"], fields["seq"]) == (b"x", message.t, "me", 300)
     assert wire.decoder(type(message))(payload) == message
@@ -80,7 +80,11 @@ nested = st.sampled_from([b"\x81\xa1x" + b"\x91" * 100_000, b"\xdf\xff\xff\xff\x
 
 @pytest.fixture(scope="module", params=[TOPICS, None], ids=["declared", "any"])
 def listening(request):
-    with Receiver(ANY_PORT, topics=request.param, max_delay=None) as receiver, zmq.Context() as context, context.socket(zmq.PUSH) as socket:
+    with (
+        Receiver(ANY_PORT, topics=request.param, max_delay=None) as receiver,
+        zmq.Context() as context,
+        context.socket(zmq.PUSH) as socket,
+    ):
         socket.connect(receiver.endpoints[0])
         yield receiver, socket
 
