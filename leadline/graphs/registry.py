@@ -11,10 +11,11 @@ from types import ModuleType
 from typing import Any
 
 from leadline.errors import LeadlineError, ParameterError, excerpt, suggest
-from leadline.operators import beacons, dead_reckoning, general, geography, mounting, smoother
+from leadline.operators import beacons, dead_reckoning, general, geography, mounting, sonar
 from leadline.operators.contract import Component
-from leadline.operators.ekf import motion, node, ranges, sensors
+from leadline.operators.ekf import motion, node, ranges, sensors, walls
 from leadline.operators.parameters import parameters_of
+from leadline.operators.smoothing.node import Smoother
 from leadline.simulation.node import Simulator
 from leadline.streams.estimates import MESSAGE_TYPES
 from leadline.streams.messages import Message
@@ -33,16 +34,21 @@ BUILT_IN: dict[str, type[Component]] = {
     "dead_reckoning": dead_reckoning.DeadReckoning,
     "scgp": beacons.Scgp,
     "beacon_voting": beacons.BeaconVoting,
-    "smoother": smoother.Smoother,
+    "smoother": Smoother,
+    "beam_segmentation": sonar.BeamSegmentation,
+    "wall_extraction": sonar.WallExtraction,
+    "acoustic_mosaic": sonar.AcousticMosaic,
     "simulator": Simulator,
     "ekf": node.Ekf,
     "odometry_motion": motion.OdometryMotion,
     "constant_velocity": motion.ConstantVelocity,
     "dvl": sensors.DvlStage,
     "compass": sensors.CompassStage,
+    "gyro": sensors.GyroStage,
     "depth": sensors.DepthStage,
     "fix": sensors.FixStage,
     "beacon_ranges": ranges.BeaconRanges,
+    "wall_lines": walls.WallLines,
 }
 
 

@@ -5,7 +5,7 @@ calibrations that may touch anything. The normal equations are then a band with 
 Cholesky factor with a Schur complement solves them in time linear in the track's length.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -14,6 +14,8 @@ import numpy as np
 from leadline.navigation.arrays import Floats, Indices
 from leadline.navigation.jit import kernel
 from leadline.navigation.robust import Loss, Quadratic
+
+_WIDEST_BORDER = 120  # the work on a dense border grows with its square
 
 
 class Factor(Protocol):
@@ -47,7 +49,8 @@ def priors(indices: Sequence[int] | Indices, means: Floats | float, sigmas: Floa
 class Solution(NamedTuple):
     x: Floats
     cost: float
-    border_covariance: Floats
+    covariance: Callable[[Sequence[int]], Floats]
+    """Of some unknowns of the border."""
     log_determinant: float
     """Of the information matrix. With the cost it gives the evidence for a choice of noise."""
 
@@ -109,6 +112,12 @@ def _substitute(band: Floats, border: Floats, step: Floats) -> None:
         step[i] /= band[i, 0]
 
 
+class _Newton(NamedTuple):
+    step: Floats
+    covariance: Callable[[Sequence[int]], Floats]
+    log_determinant: float
+
+
 class _Linearised(NamedTuple):
     cost: float
     parts: list[tuple[Indices, Floats, Floats, Floats]]
@@ -133,10 +142,10 @@ def _bandwidth(factors: Sequence[Factor], chain: int) -> int:
     return width
 
 
-def _newton_step(
-    at: _Linearised, size: int, chain: int, width: int, damping: float
-) -> tuple[Floats, Floats, float] | None:
-    """The step, the border's information and the log determinant. None if the system is not positive definite."""
+def _newton_step(at: _Linearised, size: int, chain: int, width: int, damping: float) -> _Newton | None:
+    """None if the system is not positive definite."""
+    if size - chain > _WIDEST_BORDER:
+        return _sparse_step(at, size, damping)
     band, border, gradient = np.zeros((chain, width)), np.zeros((size, size - chain)), np.zeros(size)
     for columns, J, residuals, weights in at.parts:
         _accumulate(columns, J, residuals, weights, band, border, gradient)
@@ -151,7 +160,42 @@ def _newton_step(
         return None
     gradient[chain:] = np.linalg.solve(information, gradient[chain:])
     _substitute(band, border, gradient)
-    return -gradient, information, 2 * float(np.log(band[:, 0]).sum() + np.log(root.diagonal()).sum())
+
+    def covariance(indices: Sequence[int]) -> Floats:
+        rows = np.array(indices) - chain
+        return np.asarray(np.linalg.inv(information)[np.ix_(rows, rows)], np.float64)
+
+    return _Newton(-gradient, covariance, 2 * float(np.log(band[:, 0]).sum() + np.log(root.diagonal()).sum()))
+
+
+def _sparse_step(at: _Linearised, size: int, damping: float) -> _Newton | None:
+    """For a large map, whose landmarks each touch a small part of the chain."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    blocks = []
+    for columns, J, _, weights in at.parts:
+        starts = np.arange(0, J.size + 1, J.shape[1])
+        blocks.append(
+            sparse.csr_array(((J * np.sqrt(weights)[:, None]).ravel(), columns.ravel(), starts), (len(J), size))
+        )
+    A = sparse.vstack(blocks, format="csr")
+    gradient = A.T @ np.concatenate([residuals * np.sqrt(weights) for _, _, residuals, weights in at.parts])
+    information = sparse.csc_array(A.T @ A)
+    information.setdiag(information.diagonal() * (1 + damping))
+    try:
+        factor = splu(information, "COLAMD", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    if not ((pivots := factor.U.diagonal()) > 0).all():
+        return None
+
+    def covariance(indices: Sequence[int]) -> Floats:
+        units = np.zeros((size, len(indices)))
+        units[indices, range(len(indices))] = 1.0
+        return np.asarray(factor.solve(units)[list(indices)])
+
+    return _Newton(-factor.solve(gradient), covariance, float(np.log(pivots).sum()))
 
 
 def _trials(
@@ -174,14 +218,14 @@ def solve(factors: Sequence[Factor], x: Floats, chain: int, iterations: int = 30
     The first `chain` unknowns are the chain. Every unknown needs a prior or a factor that determines it.
     """
     width, at, damping = _bandwidth(factors, chain), _linearise(factors, x), 0.0
-    information, log_determinant = np.eye(len(x) - chain) * 1e-12, np.inf
+    last = _Newton(x, lambda indices: np.eye(len(indices)) * 1e12, np.inf)
     for _ in range(iterations):
         newton = _newton_step(at, len(x), chain, width, damping)
         gain = -np.inf
         if newton is not None:
             step = newton[0]
-            if damping == 0 or log_determinant == np.inf:
-                _, information, log_determinant = newton
+            if damping == 0 or last.log_determinant == np.inf:
+                last = newton
             for moved, trial in _trials(factors, x, step, at, chain, width, damping):
                 if (gain := at.cost - trial.cost) > -1e-9:
                     x, at = moved, trial
@@ -192,4 +236,4 @@ def solve(factors: Sequence[Factor], x: Floats, chain: int, iterations: int = 30
             damping = damping / 100 if damping > 1e-9 else 0.0
         else:
             damping = max(100 * damping, 1e-9)
-    return Solution(x, at.cost, np.linalg.inv(information).astype(np.float64), log_determinant)
+    return Solution(x, at.cost, last.covariance, last.log_determinant)

@@ -18,6 +18,8 @@ TURN_DRIFT_SIGMA = 0.3  # the steady part of the turn error, as a share of the s
 RANGE_SCALE_SIGMA = 0.05
 COMPASS_OFFSET_SIGMA = 0.03  # rad
 DEVIATION_SIGMAS = (0.03, 0.03, 0.015, 0.015)  # rad, for the terms of `harmonics`
+COMPASS_LAG_SIGMA = 0.5  # s
+SONAR_YAW_SIGMA = 0.04  # rad between the sonar's bow and the DVL's
 SLIP = 0.02  # error of an odometry row, as a share of its motion
 
 LONGEST_COAST = 600.0  # s; a longer silence is a jump of the clock or a pause, not travel
@@ -82,15 +84,37 @@ class OdometryNoise:
 
 
 class SpeedGuard:
-    """Refuses a velocity that no vehicle could have reached since the last good one, such as a DVL's -32.768."""
+    """Refuses a velocity that no vehicle could have reached since the last good one, such as a DVL's -32.768.
+
+    It also learns how noisy the good ones are.
+    """
 
     def __init__(self) -> None:
         self._last: tuple[float, tuple[float, float, float]] | None = None
+        self._change: complex | None = None
+        self._rows, self._jitter = 0, 0.0
+
+    def sigma(self, claimed: float | None) -> float:
+        """The claim, unless the rows so far are clearly noisier."""
+        seen, sigma = math.sqrt(self._jitter), stated(claimed, DVL_SIGMA)
+        return seen if seen > 1.5 * sigma and self._rows >= 5 else sigma
+
+    def _learn(self, change: complex) -> None:
+        """Second differences, of two components, have twelve times the variance of white noise."""
+        if self._change is not None:
+            self._rows = min(self._rows + 1, 100)
+            square = abs(change - self._change) ** 2 / 12
+            self._jitter += (
+                min(square, 9 * self._jitter + 1e-4) if self._rows > 5 else square
+            ) / self._rows - self._jitter / self._rows
+        self._change = change
 
     def allows(self, t: float, velocity: tuple[float, float, float]) -> bool:
         if math.hypot(*velocity) > _TOP_SPEED:
             return False
         if self._last and math.dist(velocity, self._last[1]) > 2.0 + 0.5 * (t - self._last[0]):
             return False
+        if self._last:
+            self._learn(complex(*velocity[:2]) - complex(*self._last[1][:2]))
         self._last = t, velocity
         return True

@@ -32,6 +32,18 @@ class Cauchy:
 
 
 @dataclass(frozen=True)
+class Shared:
+    """A loss for residuals that share their errors, each counting as only a part of a measurement."""
+
+    loss: Loss
+    parts: Floats
+
+    def __call__(self, residuals: Floats) -> tuple[Floats, Floats]:
+        costs, weights = self.loss(residuals)
+        return self.parts * costs, self.parts * weights
+
+
+@dataclass(frozen=True)
 class Mixture:
     """A heavy-tailed inlier, or with probability 1 - share an outlier of the given density per sigma.
 

@@ -1,7 +1,8 @@
 """The best track given a whole log: a chain of poses tied by dead reckoning, to which aids add their factors."""
 
+import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from leadline.navigation import noise
 from leadline.navigation.arrays import Floats, Indices, Mask, Points
 from leadline.navigation.least_squares import Factor, Linear, Solution, priors, solve
 from leadline.navigation.robust import Cauchy, Loss, Quadratic
+
+_NEIGHBOURS = 30  # steps on either side
 
 
 class Steps(NamedTuple):
@@ -24,41 +27,57 @@ class Steps(NamedTuple):
     drift: Floats
     heading: Floats
     compass: Mask
+    turn_rate: Floats
 
 
 @dataclass
 class Translations:
-    """Each pose's position in the frame of the one before, against the measured motion."""
+    """Each pose's position in the frame of the one before, against the measured motion.
+
+    The speed scale acts on the motion's `steady` part: on all of it, the scale would shrink to make the noise smaller.
+    """
 
     columns: Indices
     motion: Points
+    steady: Points
     sigma: Floats
     loss: Loss = Quadratic()
 
     def linearise(self, x: Floats) -> tuple[Floats, Floats]:
         poses = x[: 3 * (len(self.motion) + 1)].reshape(-1, 3)
-        moved = np.exp(np.clip(x[self.columns[:1, 3]], -5, 5) + 1j * poses[:-1, 2]) * self.motion
+        scale, turn = math.exp(min(max(x[self.columns[0, 3]], -5.0), 5.0)), np.exp(1j * poses[:-1, 2])
+        stretched = scale * turn * self.steady
+        moved = stretched + turn * (self.motion - self.steady)
         miss = np.diff(poses[:, 0] + 1j * poses[:, 1]) - moved
         J = np.empty((2, len(moved), 4))
         J[:, :, 0], J[:, :, 1] = -1.0, 1.0
         J[0, :, 2], J[1, :, 2] = moved.imag, -moved.real
-        J[0, :, 3], J[1, :, 3] = -moved.real, -moved.imag
+        J[0, :, 3], J[1, :, 3] = -stretched.real, -stretched.imag
         J /= self.sigma[:, None]
         return np.concatenate([miss.real / self.sigma, miss.imag / self.sigma]), J.reshape(-1, 4)
+
+
+def _steady(steps: Steps) -> Points:
+    """Each step as it would be at the average velocity of its neighbours."""
+    dt, window = np.diff(steps.t), np.ones(2 * _NEIGHBOURS + 1)
+    distances, times = (np.convolve(values, window)[_NEIGHBOURS:-_NEIGHBOURS] for values in (steps.motion[1:], dt))
+    return np.asarray(np.where(times > 0, dt * distances / np.maximum(times, 1e-12), steps.motion[1:]))
 
 
 class Track:
     """The unknowns: north, east and heading of each pose; speed scale; turn calibration; then what aids add."""
 
-    def __init__(self, steps: Steps, positions: Points, headings: Floats) -> None:
+    def __init__(self, steps: Steps, positions: Points, headings: Floats, speed_scale_sigma: float) -> None:
         self.steps = steps
+        self._steady = _steady(steps)
         self.chain = 3 * len(steps.t)
         self.x = np.column_stack([positions.real, positions.imag, headings]).ravel()
         self.looseness = np.ones(2)
         """The factors on the stated errors of translation and of turn."""
         self._priors: list[Linear] = []
         self._has_fixes = self._finished = False
-        self._speed_scale = int(self.add([0.0], [noise.SPEED_SCALE_SIGMA])[0])
+        self._speed_scale = int(self.add([0.0], [speed_scale_sigma])[0])
+        self._lag = int(self.add([0.0], [noise.COMPASS_LAG_SIGMA])[0])
         self._turn_terms = self.add(
             [0.0] * 6, [noise.TURN_DRIFT_SIGMA, noise.TURN_SCALE_SIGMA, *noise.DEVIATION_SIGMAS]
         )
@@ -77,6 +96,12 @@ class Track:
     @property
     def headings(self) -> Floats:
         return self.x[2 : self.chain : 3]
+
+    def calibration(self) -> dict[str, float]:
+        figures = {"speed_scale": math.exp(self.x[self._speed_scale])}
+        if self.steps.turn_rate.any():
+            figures["compass_lag"] = self.x[self._lag]
+        return figures | {"motion_noise_factor": self.looseness[0], "turn_noise_factor": self.looseness[1]}
 
     def covers(self, t: Floats) -> Mask:
         return (t >= float(self.steps.t[0])) & (t <= float(self.steps.t[-1]))
@@ -100,12 +125,13 @@ class Track:
         steps, first = self.steps, 3 * np.arange(len(self.steps.t) - 1)
         scale = np.full_like(first, self._speed_scale)
         columns = np.vstack([np.column_stack([first + axis, first + 3 + axis, first + 2, scale]) for axis in (0, 1)])
-        translations = Translations(columns, steps.motion[1:], self.looseness[0] * steps.sigma[1:])
+        translations = Translations(columns, steps.motion[1:], self._steady, self.looseness[0] * steps.sigma[1:])
         curve = np.column_stack([wave(n * steps.heading) for n in (1, 2) for wave in (np.sin, np.cos)])
         terms = np.column_stack([steps.drift[1:], np.where(steps.compass, 0, steps.turn)[1:], np.diff(curve, axis=0)])
+        terms = np.column_stack([terms, -np.diff(steps.turn_rate)])
         sigma = self.looseness[1] * steps.sigma_turn[1:]
         turns = Linear(
-            np.column_stack([first + 2, first + 5, np.tile(self._turn_terms, (len(first), 1))]),
+            np.column_stack([first + 2, first + 5, np.tile([*self._turn_terms, self._lag], (len(first), 1))]),
             np.column_stack([-np.ones(len(first)), np.ones(len(first)), terms]) / sigma[:, None],
             steps.turn[1:] / sigma,
         )
@@ -132,8 +158,8 @@ class Track:
         sigma = noise.COMPASS_OFFSET_SIGMA
         return [*held, Linear(columns, np.array([[1.0, *curve[row]]]) / sigma, np.array([reading / sigma]))]
 
-    def finish(self, aids: Sequence[Factor], points: Sequence[int]) -> Solution:
-        """Move the track and the landmarks whose norths are at `points` to the run's frame, and get their errors."""
+    def finish(self, aids: Sequence[Factor], landmarks: Sequence[Callable[[complex, complex], None]]) -> Solution:
+        """Move the track to the run's frame. Each of `landmarks` moves its own, given the turn and the shift."""
         steps, self._finished = self.steps, True
         if not self._has_fixes:
             row = int(np.argmax(steps.compass))
@@ -141,10 +167,12 @@ class Track:
             heading = steps.heading[row] - deviation if steps.compass.any() else steps.turn[0]
             angle = heading - self.x[3 * row + 2]
             self.x[2 : self.chain : 3] += angle
-            norths = np.concatenate([np.arange(0, self.chain, 3), np.array(points, np.int64)])
-            places = (self.x[norths] + 1j * self.x[norths + 1] - complex(*self.x[:2])) * np.exp(1j * angle)
-            places += steps.motion[0] * np.exp(1j * (self.x[2] - steps.turn[0]))
-            self.x[norths], self.x[norths + 1] = places.real, places.imag
+            turn = cmath.exp(1j * angle)
+            shift = complex(steps.motion[0] * np.exp(1j * (self.x[2] - steps.turn[0])) - turn * self.positions[0])
+            places = turn * self.positions + shift
+            self.x[0 : self.chain : 3], self.x[1 : self.chain : 3] = places.real, places.imag
+            for carry in landmarks:
+                carry(turn, shift)
         return self.solve(aids, iterations=3)
 
     def solve(self, aids: Sequence[Factor], iterations: int = 30, tolerance: float = 0.05) -> Solution:
@@ -165,7 +193,7 @@ class Track:
         for kind in (1, 0):
             for change in (2.0, 0.5):
                 before = least
-                while 0.2 < self.looseness[kind] * change < 40:
+                while 0.2 < self.looseness[kind] * change < 100:
                     self.looseness[kind] *= change
                     if not (now := surprise()) < least:
                         self.looseness[kind] /= change

@@ -22,7 +22,7 @@ class Filtered(NamedTuple):
 
 
 def starting_track(
-    steps: Steps, filtered: Filtered, landmarks: Sequence[tuple[float, complex]]
+    steps: Steps, filtered: Filtered, landmarks: Sequence[tuple[float, complex]], speed_scale_sigma: float
 ) -> tuple[Track, list[complex]]:
     """The filter's poses at the steps' times, and landmarks that it placed at given times, all in its last frame."""
     rows = (np.searchsorted(filtered.t, steps.t, "right") - 1).clip(0)
@@ -40,7 +40,7 @@ def starting_track(
         places[earlier] = target + np.exp(1j * angle) * (places[earlier] - origin)
     found = np.flatnonzero(np.diff(filtered.recoveries[rows])) + 1
     return Track(
-        _loosened(steps, positions, headings, filtered.converged[rows], found), positions, headings
+        _loosened(steps, positions, headings, filtered.converged[rows], found), positions, headings, speed_scale_sigma
     ), places.tolist()
 
 

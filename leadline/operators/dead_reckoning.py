@@ -21,8 +21,9 @@ class DeadReckoning(Operator):
     step = Output(Step, "The same as increments, for the smoother")
 
     def start(self) -> None:
-        self._reckoner, self._guard = Reckoner(), SpeedGuard()
-        self._time = -math.inf
+        self._reckoner = Reckoner()
+        self._guards = {"bottom": SpeedGuard(), "water": SpeedGuard()}
+        self._time, self._turn_rate = -math.inf, 0.0
         self._has_attitude = self._needs_attitude = False
 
     @optional
@@ -34,6 +35,7 @@ class DeadReckoning(Operator):
     @optional
     def on_attitude(self, attitude: Attitude) -> None:
         self._has_attitude = True
+        self._turn_rate = attitude.turn_rate or 0.0
         if abs(attitude.heading) > 4 * math.pi:
             self.warn("headings exceed two turns: Leadline takes radians, so convert them if they are degrees")
         if self._in_order(attitude.t):
@@ -50,12 +52,15 @@ class DeadReckoning(Operator):
     def on_dvl(self, dvl: Dvl) -> None:
         if self._in_order(dvl.t):
             velocity = dvl.forward, dvl.starboard, dvl.down
-            usable = dvl.valid and self._guard.allows(dvl.t, velocity)
+            guard = self._guards[dvl.reference]
+            usable = dvl.valid and guard.allows(dvl.t, velocity)
             if not usable:
                 self.count("rejected")
             if dvl.valid and not usable:
                 self.warn("the DVL gave an impossible velocity and called it valid; the last good one was held")
-            increment = self._reckoner.dvl(dvl.t, velocity if usable else None, dvl.sigma, dvl.reference == "bottom")
+            increment = self._reckoner.dvl(
+                dvl.t, velocity if usable else None, guard.sigma(dvl.sigma), dvl.reference == "bottom"
+            )
             self._needs_attitude |= increment is not None
             self._emit(dvl.t, increment)
 
@@ -84,4 +89,18 @@ class DeadReckoning(Operator):
             Pose(t, now.position.real, now.position.imag, now.depth, heading, nn, ne, ee, False, var_heading)
         )
         motion, turn, sigma, sigma_turn, drift, compass = increment
-        self.step.emit(Step(t, motion.real, motion.imag, turn, sigma, sigma_turn, drift, heading, now.depth, compass))
+        self.step.emit(
+            Step(
+                t,
+                motion.real,
+                motion.imag,
+                turn,
+                sigma,
+                sigma_turn,
+                drift,
+                heading,
+                now.depth,
+                compass,
+                self._turn_rate,
+            )
+        )

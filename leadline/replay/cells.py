@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 
 from leadline.errors import excerpt
+from leadline.navigation.jit import kernel
 from leadline.streams.fields import Column, Kind, columns, columns_of, encode_numpy, kind_of
 from leadline.streams.messages import Message, Untyped
 
@@ -34,6 +35,29 @@ def _parse_array(cell: str) -> np.ndarray:
     return np.array(cell.split(), np.float64)
 
 
+@kernel("i8(Array(u1, 1, 'C', readonly=True), u1[::1])", allocates=False)
+def _read_bytes(text: np.ndarray, values: np.ndarray) -> int:
+    """The count of plain numbers up to 255, or -1 if there is anything else."""
+    count, value = 0, -1
+    for i in range(len(text) + 1):
+        character = text[i] if i < len(text) else 32
+        if 48 <= character <= 57 and value < 256:
+            value = 10 * max(value, 0) + character - 48
+        elif character != 32 or value > 255:
+            return -1
+        elif value >= 0:
+            values[count], count, value = value, count + 1, -1
+    return count
+
+
+def _parse_bytes(cell: str) -> bytes | np.ndarray:
+    """A sonar log is almost all echoes, and splitting them in Python would take longer than the whole graph."""
+    text = np.frombuffer(cell.encode(), np.uint8)
+    values = np.empty(len(text) // 2 + 1, np.uint8)
+    count = _read_bytes(text, values)
+    return _parse_array(cell) if count < 0 else values[:count].tobytes()
+
+
 def _parse_any(cell: str) -> object:
     """For a topic of no known type: a number or numbers if the cell is written as such, and else text."""
     words = cell.split()
@@ -49,7 +73,7 @@ PARSERS: dict[Kind, Callable[[str], Any]] = {
     "bool": _parse_bool,
     "text": _parse_text,
     "floats": _parse_array,
-    "bytes": _parse_array,
+    "bytes": _parse_bytes,
     "nested": msgspec.json.decode,
     "any": _parse_any,
 }
@@ -132,6 +156,7 @@ def to_array(message_type: type[Message], rows: list[list[str]]) -> np.ndarray:
                 [parse(cell) for cell in cells], {"text": "str"}.get(column.kind, column.kind)
             )
         else:
+            parse = _parse_array if column.kind == "bytes" else parse
             objects = (parse(cell) if cell or not column.nullable else None for cell in cells)
             fields[column.name] = np.fromiter(objects, object, len(cells))
     table = np.empty(len(rows), [(name, values.dtype) for name, values in fields.items()])

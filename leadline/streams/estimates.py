@@ -2,7 +2,10 @@
 
 from typing import Literal
 
-from leadline.streams.messages import TOPICS, Floats, Message, Name, Range, Tick
+import numpy as np
+from msgspec import field
+
+from leadline.streams.messages import TOPICS, Bytes, Floats, Message, Name, Range, Tick
 
 
 class Pose(Message, frozen=True):
@@ -38,7 +41,8 @@ class TrackPoint(Message, frozen=True):
 class Step(Message, frozen=True):
     """One increment of dead reckoning, whichever sensors gave it, in the previous pose's frame.
 
-    `drift` is the size of turn that a gyro's bias may have added. `compass` says that a compass gave the heading.
+    `drift` is the size of turn that a gyro's bias may have added. `compass` says that a compass gave the heading,
+    and `turn_rate` is its gyro's, if it has one.
     """
 
     forward: float
@@ -50,6 +54,7 @@ class Step(Message, frozen=True):
     heading: float
     depth: float
     compass: bool
+    turn_rate: float = 0.0
 
 
 class Posed(Message, frozen=True):
@@ -133,6 +138,79 @@ class Candidate(Message, frozen=True):
     north: float
     east: float
     rank: int
+
+
+class Beam(Message, frozen=True):
+    """The echoes of one sonar beam: the range of each, its near and far edge, and its strength."""
+
+    bearing: float
+    bin_size: float
+    reach: float
+    ranges: Floats
+    near: Floats
+    far: Floats
+    strengths: Floats
+
+
+class Line(Message, frozen=True):
+    """A stretch of wall in the vehicle's frame, and the echoes that it was fitted to.
+
+    It passes through (forward, starboard), with its `normal` pointing away from the sonar, and runs from `start` to
+    `end` measured clockwise from that point. The covariance is of its offset there and of its normal.
+    """
+
+    forward: float
+    starboard: float
+    normal: float
+    start: float
+    end: float
+    var_offset: float
+    cov_offset_normal: float
+    var_normal: float
+    reach: float
+    times: Floats
+    bearings: Floats
+    ranges: Floats
+    incidences: Floats
+    thicknesses: Floats
+
+
+class Sighting(Message, frozen=True):
+    """A line, and the wall of its local map that it belongs to."""
+
+    wall: int
+    line: Line
+
+
+class Wall(Message, frozen=True):
+    """A wall. Seen from the water, its first end is on the left. `parts` are the local walls that it was made of."""
+
+    north1: float
+    east1: float
+    north2: float
+    east2: float
+    wall: int = 0
+    sightings: int = 0
+    parts: Floats = field(default_factory=lambda: np.zeros(0))
+
+
+class LocalMap(Message, frozen=True):
+    """Where a local map began, and how far it may reach."""
+
+    number: int
+    north: float
+    east: float
+    radius: float
+
+
+class Mosaic(Message, frozen=True):
+    """A picture of the world. Its rows of `width` pixels run east, and go north from the corner (north, east)."""
+
+    north: float
+    east: float
+    cell: float
+    width: int
+    pixels: Bytes
 
 
 MESSAGE_TYPES: dict[str, type[Message]] = {

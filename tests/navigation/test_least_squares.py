@@ -17,9 +17,9 @@ def dense(columns, J, size):
     return matrix
 
 
-@given(st.integers(0, 10**6))
-def test_a_linear_problem_equals_the_dense_solution(seed):
-    random, chain, size = np.random.default_rng(seed), 30, 34
+@given(st.integers(0, 10**6), st.sampled_from([34, 200]))
+def test_a_linear_problem_equals_the_dense_solution(seed, size):
+    random, chain = np.random.default_rng(seed), 30
     first = random.integers(0, chain - 4, 90)
     columns = np.column_stack([first, first + random.integers(0, 5, 90), random.integers(chain, size, 90)])
     factors = [
@@ -31,7 +31,9 @@ def test_a_linear_problem_equals_the_dense_solution(seed):
     np.testing.assert_allclose(
         solution.x, np.linalg.lstsq(A, np.concatenate([f.targets for f in factors]))[0], atol=1e-8
     )
-    np.testing.assert_allclose(solution.border_covariance, np.linalg.inv(A.T @ A)[chain:, chain:], atol=1e-8)
+    np.testing.assert_allclose(
+        solution.covariance(range(chain, size)), np.linalg.inv(A.T @ A)[chain:, chain:], atol=1e-8
+    )
     assert solution.log_determinant == pytest.approx(np.linalg.slogdet(A.T @ A)[1])
 
 
@@ -41,9 +43,17 @@ def small_problem():
     positions = np.append(0, np.cumsum(np.exp(1j * headings[:-1])))
     ones = np.ones(n)
     steps = Steps(
-        t, ones + random.normal(0, 0.02, n) + 0j, 0.2 * ones, 0.05 * ones, 0.02 * ones, 0.02 * ones, headings, ones < 0
+        t,
+        ones + random.normal(0, 0.02, n) + 0j,
+        0.2 * ones,
+        0.05 * ones,
+        0.02 * ones,
+        0.02 * ones,
+        headings,
+        ones < 0,
+        np.sin(t),
     )
-    track = Track(steps, positions, headings)
+    track = Track(steps, positions, headings, 0.005)
     times = np.linspace(0.1, n - 1.1, 40)
     ranges = abs(np.interp(times, t, positions) - (8 + 3j)) + random.normal(0, 0.1, 40) + 5 * (np.arange(40) % 9 == 0)
     rows = np.column_stack([times, np.zeros(40), ranges, np.full(40, 0.1), np.full(40, 0.5)])

@@ -63,6 +63,9 @@ class RangeFactor:
     def inliers(self) -> Mask:
         return self._mixture().belief(self.linearise(self._track.x)[0]) > 0.5
 
+    def soften(self, scale: float) -> None:
+        self.loss = Cauchy(scale)
+
     def trust(self, rows: Mask) -> None:
         """Use only these rows until `widen`. Far from the solution, no loss can tell true ranges from false ones."""
         if rows.any():
@@ -92,6 +95,11 @@ class RangeFactor:
             factor = math.sqrt((mixture(misses / self.factor)[1] @ misses**2 + 3) / (0.9 * inliers + 3))
             self.factor = min(max(factor, self._least_factor), RangeNoise.MOST_OPTIMISTIC)
         self.loss = self._mixture()
+
+    def carry(self, turn: complex, shift: complex) -> None:
+        x, norths = self._track.x, np.array(self.blocks)
+        places = turn * (x[norths] + 1j * x[norths + 1]) + shift
+        x[norths], x[norths + 1] = places.real, places.imag
 
     def join_stays(self) -> None:
         """Where a beacon's last place explains the ranges of an earlier one too, it never moved: it was misplaced."""

@@ -1,6 +1,7 @@
 """A Gaussian whose state can grow."""
 
 import cmath
+import copy
 import math
 from collections.abc import Callable
 
@@ -40,6 +41,8 @@ class State:
         self.P[self.SPEED_SCALE, self.SPEED_SCALE] = speed_scale_sigma**2
         self._points: Indices = np.array([self.NORTH])
         self._work = np.empty((5, 6))
+        self._directions: list[int] = [self.HEADING]
+        self._followers: list[State] = []
         self._free: list[Indices] = []
         self._predict: Callable[..., None] = direct(kernels.predict)
         self._update: Callable[..., float] = direct(kernels.update)
@@ -70,7 +73,9 @@ class State:
     def remove(self, block: Indices) -> None:
         """Marginalise a block out. Its place is used again."""
         self.x[block] = self.P[block] = self.P[:, block] = 0.0
-        self._points = self._points[self._points != block[0]]
+        gone = set(block.tolist())
+        self._points = np.array([index for index in self._points.tolist() if index not in gone])
+        self._directions = [index for index in self._directions if index not in gone]
         self._free.append(block)
 
     def _allocate(self, size: int) -> Indices:
@@ -132,11 +137,40 @@ class State:
     def _point(self, index: int = kernels.NORTH) -> complex:
         return complex(self.x[index], self.x[index + 1])
 
+    def _add_direction(self, index: int) -> None:
+        """Mark a state as an angle from north, which turns with the frame."""
+        self._directions.append(index)
+
+    def _in_use(self) -> list[int]:
+        return sorted(set(range(len(self.x))) - {index for block in self._free for index in block.tolist()})
+
+    def _clone(self, indices: list[int]) -> Indices:
+        """A copy of some states that stays behind when they move on."""
+        block = self.add(self.x[indices], np.zeros(len(indices)), indices=indices, jacobian=np.eye(len(indices)))
+        copies = dict(zip(indices, block.tolist(), strict=True))
+        self._points = np.array([*self._points, *(copies[index] for index in self._points.tolist() if index in copies)])
+        self._directions += [copies[index] for index in self._directions if index in copies]
+        return block
+
+    def _snapshot(self) -> "State":
+        """A copy of the whole, which nothing changes but a change of frame."""
+        frozen = copy.copy(self)
+        frozen.x, frozen.P, frozen._directions, frozen._followers = (
+            self.x.copy(),
+            self.P.copy(),
+            self._directions[:],
+            [],
+        )
+        self._followers.append(frozen)
+        return frozen
+
     def _move(self, correction: Floats) -> None:
         kernels.move(self.x, self.P, self._points, correction, self._work)
 
     def _shift_frame(self, shift: complex, sigma: float) -> None:
         """Move every point, and make their common position uncertain."""
+        for follower in self._followers:
+            follower._shift_frame(shift, sigma)
         for axis, amount in enumerate((shift.real, shift.imag)):
             moved = self._points + axis
             self.x[moved] += amount
@@ -144,14 +178,16 @@ class State:
 
     def _turn_frame(self, angle: float, about: complex, sigma: float) -> None:
         """Turn every point and the heading, and make their common direction uncertain."""
+        for follower in self._followers:
+            follower._turn_frame(angle, about, sigma)
         turn = cmath.exp(1j * angle)
         direction = np.zeros(len(self.x))
-        direction[self.HEADING] = 1.0
+        direction[self._directions] = 1.0
         for index in self._points.tolist():
             arm = turn * (self._point(index) - about)
             place = about + arm
             F = [[turn.real, -turn.imag], [turn.imag, turn.real]]
             self.predict([index, index + 1], [place.real, place.imag], F, [0.0, 0.0])
             direction[index : index + 2] = -arm.imag, arm.real
-        self.x[self.HEADING] += angle
+        self.x[self._directions] += angle
         self.P += sigma**2 * np.outer(direction, direction)

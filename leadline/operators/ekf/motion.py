@@ -79,7 +79,15 @@ class ConstantVelocity(Motion):
     turn_acceleration: float = param(0.05, "How far the turn rate wanders in one second, rad/s", above=0, maximum=100)
     speed_sigma: float = param(2.0, "Prior error of the velocity, m/s", above=0, maximum=1000)
 
+    calm: float = param(
+        1.0,
+        "Scales these three while no sensor measures the motion, for an aid too slow to follow much",
+        above=0,
+        maximum=1,
+    )
+
     def start(self) -> None:
+        self._was_blind = False
         velocity = self._shared.velocity = self.state.add(np.zeros(4), self._prior())
         self._indices = np.array([State.NORTH, State.EAST, State.DEPTH, State.HEADING, *velocity, State.SPEED_SCALE])
         self._F, self._Q = np.zeros((8, 9)), np.zeros((8, 8))
@@ -93,12 +101,21 @@ class ConstantVelocity(Motion):
 
     def take_over(self) -> None:
         if self.time > self._shared.began + _START_PATIENCE:  # the velocity has not been kept up
-            velocity = self._indices[4:8]
-            self.state.predict(velocity, self.state.x[velocity], np.zeros((4, 4)), self._prior())
+            self._forget_velocity()
+
+    def _forget_velocity(self) -> None:
+        velocity, scale = self._indices[4:8], self.calm if self._was_blind else 1.0
+        self.state.predict(velocity, self.state.x[velocity], np.zeros((4, 4)), scale**2 * np.array(self._prior()))
 
     def advance(self, t: float) -> bool:
         state, shared = self.state, self._shared
         dt = min(t - self.time, noise.LONGEST_COAST)
+        blind = not shared.has_velocity_sensor
+        if blind != self._was_blind and self.calm < 1:
+            self._was_blind = blind
+            self._forget_velocity()
+        acceleration = self.acceleration * (self.calm if blind else 1.0)
+        turn_acceleration = self.turn_acceleration * (self.calm if blind and not shared.heading_is_referenced else 1.0)
         moved = constant_velocity_step(
             state.x,
             self._indices,
@@ -107,8 +124,8 @@ class ConstantVelocity(Motion):
             dt,
             shared.roll,
             shared.pitch,
-            self.acceleration,
-            self.turn_acceleration,
+            acceleration,
+            turn_acceleration,
         )
         state.predict(self._indices, state.x[self._indices[:8]], self._F, self._Q)
         self.moved(t, moved.real, moved.imag)

@@ -60,13 +60,15 @@ class DvlStage(_Gated):
         super().start()
         self._current: Indices | None = None
         self._current_time = 0.0
-        self._H, self._guard = np.eye(3), noise.SpeedGuard()
+        self._H = np.eye(3)
+        self._guards = {"bottom": noise.SpeedGuard(), "water": noise.SpeedGuard()}
 
     def on_dvl(self, dvl: Dvl) -> None:
         velocity = self._shared.velocity
         if velocity is None:
             raise LeadlineError("the dvl stage needs a constant_velocity stage in the same filter")
-        if not (dvl.valid and self._guard.allows(dvl.t, (dvl.forward, dvl.starboard, dvl.down))):
+        guard = self._guards[dvl.reference]
+        if not (dvl.valid and guard.allows(dvl.t, (dvl.forward, dvl.starboard, dvl.down))):
             self.count("rejected")
         elif self._is_current(dvl):
             indices, H = velocity[:3], self._H
@@ -78,7 +80,7 @@ class DvlStage(_Gated):
                 y += body_R_world @ [north, east]
                 H = np.column_stack([H, -body_R_world, -body_R_world @ [east, -north]]).copy()
                 indices = np.array([*indices, *current, State.HEADING])
-            self._take(indices, H, y, noise.stated(dvl.sigma, noise.DVL_SIGMA), velocity[:3])
+            self._take(indices, H, y, guard.sigma(dvl.sigma), velocity[:3])
 
     def _drifted_current(self, t: float) -> Indices:
         if self._current is None:
@@ -114,7 +116,7 @@ class CompassStage(_Gated):
         x = state.x[self._indices]
         # The curve is read at the expected heading: at the measured one, its slope would learn to cancel the noise.
         H = np.array([[1.0, 1.0, *noise.harmonics(float(self._H[0] @ x))]])
-        if not (shared.driver and shared.driver._paces):
+        if not (shared.has_gyro or (shared.driver and shared.driver._paces)):
             # With no gyro, what turns steadily is the compass reading, so steadiness says nothing of the curve.
             F = self._H - H
             F[0, 0] = 1.0
@@ -140,6 +142,37 @@ class CompassStage(_Gated):
         if len(self._indices):
             curve = [np.dot(noise.harmonics(h), self.state.x[self._indices[2:]]) for h in np.radians(range(0, 360, 5))]
             self.figure("largest_compass_deviation", max(map(abs, curve)))
+
+
+class GyroStage(_Gated):
+    """Measure the turn rate of `constant_velocity` with the attitude's `turn_rate`, and estimate the gyro's bias."""
+
+    sigma: float = param(0.01, "Noise of one reading, rad/s", above=0)
+    bias_sigma: float = param(0.02, "Prior error of the bias, rad/s", minimum=0, maximum=1)
+    bias_drift: float = param(3e-5, "How far the bias wanders in one second, rad/s", minimum=0, maximum=1)
+
+    def start(self) -> None:
+        super().start()
+        self._indices, self._H, self._last = np.zeros(0, np.int64), np.ones((1, 2)), 0.0
+
+    def on_attitude(self, attitude: Attitude) -> None:
+        state, velocity = self.state, self._shared.velocity
+        if attitude.turn_rate is None or not self._is_current(attitude):
+            return
+        if velocity is None:
+            raise LeadlineError("the gyro stage needs a constant_velocity stage in the same filter")
+        if not len(self._indices):
+            self._indices = np.array([velocity[3], *state.add([0.0], [self.bias_sigma**2])])
+            self._shared.has_gyro, self._last = True, attitude.t
+        rate, bias = self._indices.tolist()
+        state.P[bias, bias] += self.bias_drift**2 * max(attitude.t - self._last, 0.0)
+        self._last = attitude.t
+        y = np.array([attitude.turn_rate - state.x[rate] - state.x[bias]])
+        self._take(self._indices, self._H, y, self.sigma, self._indices[:1])
+
+    def finish(self) -> None:
+        if len(self._indices):
+            self.figure("gyro_bias", self.state.x[self._indices[1]])
 
 
 class DepthStage(_Gated):

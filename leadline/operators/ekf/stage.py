@@ -4,7 +4,7 @@ import math
 from bisect import bisect_left
 from collections import deque
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -12,6 +12,14 @@ from leadline.navigation.arrays import Indices
 from leadline.navigation.ekf.state import State
 from leadline.navigation.ekf.trail import Trail
 from leadline.operators.contract import Component
+
+
+class Follower(Protocol):
+    """Is told of every move that a motion model makes."""
+
+    def restart(self, t: float) -> None: ...
+
+    def extend(self, t: float, displacement: complex) -> None: ...
 
 
 @dataclass
@@ -24,12 +32,13 @@ class Shared:
     velocity: Indices | None = None
     """Forward, starboard, down and turn rate, if a motion model keeps them."""
     has_velocity_sensor: bool = False
+    has_gyro: bool = False
     depth_is_measured: bool = False
     heading_is_referenced: bool = False
     position_is_referenced: bool = False
     frame: int = 0
     recoveries: int = 0
-    trails: list[Trail] = field(default_factory=list)
+    trails: list[Follower] = field(default_factory=list)
     landmarks: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
     driver: "Motion | None" = None
     depths: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=1200))
@@ -37,8 +46,8 @@ class Shared:
     _landmarks_of: "dict[Stage, list[int]]" = field(default_factory=dict)
 
     def add_trail(self, clones: int) -> Trail:
-        self.trails.append(Trail(self.state, clones))
-        return self.trails[-1]
+        self.trails.append(trail := Trail(self.state, clones))
+        return trail
 
     def set_landmarks(self, stage: "Stage", indices: list[int]) -> None:
         """Name the states that are a stage's part of the map."""

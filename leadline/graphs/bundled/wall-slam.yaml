@@ -1,0 +1,54 @@
+leadline: 1
+doc: Map walls with a scanning sonar and navigate by them. DVL, attitude and depth help, but the sonar alone will do.
+
+params:
+  speed_scale_sigma: {default: 0.03, doc: "Prior error of the DVL's scale, which the sonar's ranges correct"}
+
+# Messages of equal time are admitted in this order.
+inputs:
+  attitude: {type: Attitude, optional: true}
+  depth: {type: Depth, optional: true}
+  dvl: {type: Dvl, optional: true}
+  sonar: Sonar
+
+nodes:
+  track:
+    use: dead_reckoning
+    in: {attitude: attitude, depth: depth, dvl: dvl}
+  segment:
+    use: beam_segmentation
+    in: {sonar: sonar}
+  extract:
+    use: wall_extraction
+    in:
+      beam: segment.beams
+      pose: {from: filter.track, feedback: true}
+  filter:
+    use: ekf
+    with: {speed_scale_sigma: $speed_scale_sigma}
+    stages:
+      - {use: constant_velocity, with: {calm: 0.1}}
+      - {use: gyro, in: {attitude: attitude}}
+      - {use: compass, in: {attitude: attitude}}
+      - {use: depth, in: {depth: depth}}
+      - {use: dvl, in: {dvl: dvl}}
+      - {use: wall_lines, in: {line: extract.lines, beam: segment.beams}}
+  smooth:
+    use: smoother
+    with: {speed_scale_sigma: $speed_scale_sigma}
+    in: {step: track.step, pose: filter.pose, sightings: filter.sightings, walls: filter.walls}
+  before:
+    use: acoustic_mosaic
+    in: {beam: segment.beams, pose: track.pose}
+  after:
+    use: acoustic_mosaic
+    in: {beam: segment.beams, track: smooth.track}
+
+outputs:
+  trajectory: filter.pose
+  smoothed: smooth.track
+  walls: smooth.walls
+  dead_reckoning: track.pose
+  local_maps: filter.local_maps
+  mosaic_dead_reckoning: before.mosaic
+  mosaic_smoothed: after.mosaic

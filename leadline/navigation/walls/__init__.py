@@ -1,0 +1,1 @@
+"""Walls from a scanning sonar, after Ribas, Ridao, Tardós and Neira."""

@@ -1,0 +1,168 @@
+"""The walls in the filter (Ribas, section 4.5), in local maps.
+
+A wall is a point on it and the angle of its normal. Nothing measures where along the wall that point lies; but being
+a point, it follows the frame exactly, however far from the origin the map has grown.
+"""
+
+import cmath
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from leadline.navigation.arrays import Floats, Indices
+from leadline.navigation.ekf.local_maps import LocalMaps
+from leadline.navigation.ekf.state import State
+from leadline.navigation.geometry import wrap
+from leadline.navigation.walls.segments import Segment
+
+_MOST_WALLS, _MOST_CARRIED = 40, 20
+_MOST_VIEWS = 1000
+_NEAR_MISS = 2.5  # times the gate: too far to be that wall, too close to be another
+_JOINS_WITHIN = 0.1  # of the sonar's reach
+
+
+class Seen(NamedTuple):
+    """A line in the vehicle's frame, with the covariance of its offset and angle, and how far the sonar reaches."""
+
+    segment: Segment
+    covariance: Floats
+    reach: float
+
+
+@dataclass
+class Entry:
+    """What is kept of a wall outside the state."""
+
+    home: int
+    start: float
+    end: float
+    sigma: float
+    block: Indices | None = None
+    sightings: int = 1
+    parts: list[int] = field(default_factory=list)
+    views: list[tuple[complex, float]] = field(default_factory=list)
+    """Some rays that saw it: their origins as `Segment.local` gives them, and how far along the wall they ended."""
+
+
+def segment_of(x: Floats, block: Indices, entry: Entry) -> Segment:
+    north, east, theta = x[block].tolist()
+    return Segment(complex(north, east), theta, entry.start, entry.end)
+
+
+def observe(x: Floats, block: Indices, seen: Segment, heading: float) -> tuple[Floats, Floats]:
+    """The innovation of a line against a wall, and its Jacobian by north, east, heading, the sonar's yaw and the wall.
+
+    `heading` is the sonar's.
+    """
+    north, east, theta = x[block].tolist()
+    arm = seen.point * cmath.exp(1j * heading)
+    normal, apart = cmath.exp(1j * theta), complex(north - x[State.NORTH], east - x[State.EAST]) - arm
+    local = apart * normal.conjugate()
+    swing = (arm * normal.conjugate()).imag
+    H = [
+        [-normal.real, -normal.imag, swing, swing, normal.real, normal.imag, local.imag],
+        [0.0, 0.0, -1.0, -1.0, 0.0, 0.0, 1.0],
+    ]
+    return np.array([-local.real, wrap(seen.theta + heading - theta)]), np.array(H)
+
+
+def _views(wall: Segment, eye: complex, low: float, high: float) -> list[tuple[complex, float]]:
+    return [(wall.local(eye), low + share * (high - low)) for share in (0.1, 0.3, 0.5, 0.7, 0.9)]
+
+
+class Chart:
+    def __init__(self, state: State, gate: float, radius: float | None, yaw_sigma: float) -> None:
+        self._state, self._gate, self._radius = state, gate, radius
+        self.entries: list[Entry] = []
+        self.open: dict[Hashable, Indices] = {}
+        self._yaw = int(state.add([0.0], [yaw_sigma**2])[0])
+        self._pose = [State.NORTH, State.EAST, State.HEADING, self._yaw]
+        self.maps = LocalMaps(state)
+
+    def segments(self) -> dict[int, Segment]:
+        return {
+            n: segment_of(self._state.x, e.block, e)
+            for n in self._numbers()
+            if (e := self.entries[n]).block is not None
+        }
+
+    def _heading(self) -> float:
+        return float(self._state.x[State.HEADING] + self._state.x[self._yaw])
+
+    def _in_world(self, segment: Segment) -> Segment:
+        point = self._state._point() + cmath.exp(1j * self._heading()) * segment.point
+        return segment._replace(point=point, theta=segment.theta + self._heading())
+
+    def _numbers(self) -> list[int]:
+        return [number for number in self.open if isinstance(number, int)]
+
+    def see(self, seen: Seen) -> tuple[Literal["matched", "new", "ghost", "ambiguous"], int | None]:
+        """Update with the nearest compatible wall, or else add one. Gives what was done, and with which wall."""
+        state, walls = self._state, self.segments()
+        world = self._in_world(seen.segment)
+        nearest, match = math.inf, None
+        for number, wall in walls.items():
+            if abs(wrap(wall.theta - world.theta)) < 0.8 and wall.gap_to(world) < _JOINS_WITHIN * seen.reach:
+                indices = np.array([*self._pose, *self.open[number]])
+                y, H = observe(state.x, self.open[number], seen.segment, self._heading())
+                S = H @ state.P[np.ix_(indices, indices)] @ H.T + seen.covariance
+                if (distance := float(y @ np.linalg.solve(S, y))) < nearest:
+                    nearest, match = distance, (number, indices, H, y)
+        if match and nearest < self._gate:
+            number, indices, H, y = match
+            state.update(indices, H, y, seen.covariance)
+            self._extend(self.entries[number], seen)
+            return "matched", number
+        if nearest < _NEAR_MISS * self._gate:
+            return "ambiguous", None
+        hits = np.array([world.at(along) for along in np.linspace(world.start, world.end, 9).tolist()])
+        hidden, margin = np.zeros(len(hits), np.bool_), 3 * math.sqrt(seen.covariance[0, 0])
+        for number, wall in walls.items():
+            if self.entries[number].sightings > 1:
+                hidden |= wall.hides(np.array([state._point()]), hits, margin)
+        if hidden.mean() > 0.5:
+            return "ghost", None
+        return "new", self._add(seen, world)
+
+    def _extend(self, entry: Entry, seen: Seen) -> None:
+        state = self._state
+        assert entry.block is not None
+        wall = segment_of(state.x, entry.block, entry)
+        low, high = wall.span_of(self._in_world(seen.segment))
+        entry.views += _views(wall, state._point(), low, high)
+        if len(entry.views) > _MOST_VIEWS:
+            del entry.views[::2]
+        entry.start, entry.end, entry.sightings = min(entry.start, low), max(entry.end, high), entry.sightings + 1
+        entry.sigma += (math.sqrt(seen.covariance[0, 0]) - entry.sigma) / entry.sightings
+
+    def _add(self, seen: Seen, world: Segment) -> int:
+        arm, normal = world.point - self._state._point(), cmath.exp(1j * world.theta)
+        by_pose = [[1, 0, -arm.imag, -arm.imag], [0, 1, arm.real, arm.real], [0, 0, 1, 1]]
+        by_line = np.array([[normal.real, 0], [normal.imag, 0], [0, 1]])
+        mean, noise = [world.point.real, world.point.imag, world.theta], by_line @ seen.covariance @ by_line.T
+        block = self._state.add(mean, noise, indices=self._pose, jacobian=by_pose, point=True)
+        self._state._add_direction(int(block[2]))
+        self.open[len(self.entries)] = block
+        self.entries.append(Entry(len(self.maps), world.start, world.end, math.sqrt(seen.covariance[0, 0]), block))
+        self.entries[-1].views = _views(world, self._state._point(), world.start, world.end)
+        return len(self.entries) - 1
+
+    def radius(self, reach: float) -> float:
+        return self._radius or 1.5 * reach
+
+    def move_on(self, base: complex, reach: float) -> bool:
+        """Close the local map if the vehicle has left it, or it is full. Walls still in sight come along."""
+        position = self._state._point()
+        if abs(position - base) < self.radius(reach) and len(self.open) < _MOST_WALLS:
+            return False
+        in_sight = [n for n, wall in self.segments().items() if wall.distance_to(position) < reach]
+        staying = sorted(in_sight, key=lambda number: -self.entries[number].sightings)[:_MOST_CARRIED]
+        leaving = [number for number in self._numbers() if number not in staying]
+        self.maps.close(self.open, list(leaving))
+        for number in leaving:
+            self.entries[number].block = None
+            del self.open[number]
+        return True

@@ -1,0 +1,144 @@
+"""The buffer of the last half turn of the sonar, and the lines that it yields (Ribas, sections 2.3 and 3)."""
+
+import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from leadline.navigation.arrays import Floats, Mask
+from leadline.navigation.geometry import wrap
+from leadline.navigation.walls import hough
+from leadline.navigation.walls.imprint import line_uncertainty
+
+_MOST_ECHOES = 4000
+_CELLS_PER_RANGE = 250
+_LONGEST_PAUSE = 10.0  # s between beams, after which their poses no longer fit together
+_LEAST_GAP = math.radians(20)
+
+
+class Found(NamedTuple):
+    """A stretch of wall, in the frame of the poses that came with the beams."""
+
+    point: complex
+    theta: float
+    start: float
+    end: float
+    """Of the stretch, measured from `point` along i * exp(i theta)."""
+    covariance: Floats
+    echoes: Floats
+
+
+class LineFinder:
+    def __init__(self, beamwidth: float, incidence: float, least_arc: float) -> None:
+        self._beamwidth, self._incidence, self._least_arc = beamwidth, incidence, least_arc
+        self._echoes, self._count = np.zeros((_MOST_ECHOES, 10)), 0
+        self._last: tuple[float, float] | None = None
+        self._swept = self._direction = self._reach = self._cell = 0.0
+        self._step, self._steps = math.radians(1.8), 0
+        self._here = 0j
+        self._wait_for_echoes, self._wait_until = 0, 0.0
+        self._votes = np.zeros((1, 1), np.int16)
+        self.votings = 0
+
+    def add(
+        self, t: float, position: complex, heading: float, bearing: float, reach: float, bin_size: float, found: Floats
+    ) -> list[Found]:
+        """Take a beam's echoes: range, near edge and far edge in m. Gives the lines that are now fully seen."""
+        lines = self._turn_to(t, bearing)
+        self._here, self._reach, self._cell = position, reach, max(bin_size, reach / _CELLS_PER_RANGE)
+        if self._count + len(found) > _MOST_ECHOES:
+            lines += self.flush()
+        for distance, near, far in found.tolist():
+            slack = max(self._cell / 2, (far - near) / 8)
+            row = position.real, position.imag, heading + bearing, distance, near, far, slack, self._swept, t, bearing
+            self._echoes[self._count] = row
+            self._count += 1
+        self._wait_for_echoes -= len(found)
+        if self._wait_for_echoes <= 0 and self._swept >= self._wait_until:
+            lines += self._vote(ended=False)
+        return lines
+
+    def _turn_to(self, t: float, bearing: float) -> list[Found]:
+        """A head that turns back, leaps or pauses has seen all that it will of the lines so far."""
+        last, self._last = self._last, (t, bearing)
+        if last is None:
+            return []
+        step = wrap(bearing - last[1])
+        broken = step * self._direction < 0 or abs(step) > math.pi / 4 or abs(t - last[0]) > _LONGEST_PAUSE
+        lines = self.flush() if broken else []
+        self._swept += abs(step)
+        if 0 < abs(step) <= math.pi / 4:
+            self._direction, self._steps = step, min(self._steps + 1, 30)
+            usual = abs(step) if self._steps == 1 else min(abs(step), 1.5 * self._step)  # a dropped beam is no step
+            self._step += (usual - self._step) / self._steps
+        return lines
+
+    def flush(self) -> list[Found]:
+        lines = self._vote(ended=True)
+        self._count = 0
+        return lines
+
+    def _vote(self, ended: bool) -> list[Found]:
+        stale = int(np.searchsorted(self._echoes[: self._count, hough.SWEPT], self._swept - math.pi - _LEAST_GAP))
+        echoes = self._echoes[stale : self._count]
+        needed, gap = max(6, round(self._least_arc / self._step)), max(_LEAST_GAP, 3.5 * self._step)
+        voting, kept = np.ones(len(echoes), np.bool_), np.ones(len(echoes), np.bool_)
+        voters, lines, votes = np.zeros(len(echoes), np.bool_), [], float(len(echoes))
+        shape = (
+            round(math.tau / min(max(self._step, 0.015), 0.04)),
+            round(2.4 * self._reach / max(self._cell, 1e-9)) + 1,
+        )
+        if self._votes.shape != shape:
+            self._votes = np.zeros(shape, np.int16)
+        model, set_aside = (self._beamwidth, self._incidence, self._cell), False
+        while (votes := min(votes, float(voting.sum()))) >= needed:
+            self.votings += 1
+            votes, rho, theta = hough.strongest_line(echoes, voting, self._here, *model, self._votes)
+            if votes < needed:
+                break
+            winner = self._here + cmath.rect(rho, theta)
+            count, north, east, theta = hough.gather(echoes, voting, winner, theta, *model, gap, voters)
+            if not count:
+                break
+            voting &= ~voters
+            if not ended and self._swept - echoes[voters, hough.SWEPT][-1] <= gap:
+                set_aside = True  # later beams may add to it
+            elif (voters := _without_strays(echoes, voters, 3.5 * self._step)).sum() >= needed:
+                lines.append(_measure(echoes[voters], complex(north, east), theta))
+                kept &= ~self._beams_of(echoes, voters)
+                voting &= kept
+        # No line can win until enough new echoes have come, or the head has moved on from one that is still growing.
+        self._wait_for_echoes = 0 if set_aside else max(needed - int(votes), 1)
+        self._wait_until = self._swept + gap
+        remaining = echoes[kept]
+        self._count = len(remaining)
+        self._echoes[: self._count] = remaining
+        return lines
+
+    @staticmethod
+    def _beams_of(echoes: Floats, voters: Mask) -> Mask:
+        """The voters, and whatever their beams heard from beyond the wall: that can only be its multipath."""
+        times, ranges = echoes[voters, hough.TIME], echoes[voters, hough.RANGE]
+        beam = np.searchsorted(times, echoes[:, hough.TIME]).clip(max=len(times) - 1)
+        behind: Mask = (times[beam] == echoes[:, hough.TIME]) & (echoes[:, hough.RANGE] >= ranges[beam])
+        return behind | voters
+
+
+def _without_strays(echoes: Floats, voters: Mask, reach: float) -> Mask:
+    """Clutter that happens to lie on a wall's line beyond its end has no neighbours there."""
+    rows = np.flatnonzero(voters)
+    dense = np.flatnonzero(echoes[rows[2:], hough.SWEPT] - echoes[rows[:-2], hough.SWEPT] <= reach)
+    trimmed = np.zeros_like(voters)
+    if len(dense):
+        trimmed[rows[dense[0] : dense[-1] + 3]] = True
+    return trimmed
+
+
+def _measure(echoes: Floats, point: complex, theta: float) -> Found:
+    hits = echoes[:, hough.NORTH] + 1j * echoes[:, hough.EAST]
+    hits = hits + echoes[:, hough.RANGE] * np.exp(1j * echoes[:, hough.DIRECTION])
+    along = ((hits - point) * cmath.exp(-1j * theta)).imag
+    start, end = float(along.min()), float(along.max())
+    _, covariance = line_uncertainty(echoes, point, theta, max((end - start) / 2, 1e-6))
+    return Found(point, theta, start, end, covariance, echoes)

@@ -1,0 +1,1 @@
+"""The `smoother` node, and the aids whose measurements it keeps."""
