@@ -20,6 +20,7 @@ bench: install
 	$(BIN)/python benchmarks/pass_through.py
 	$(BIN)/python benchmarks/ekf_step.py
 	$(BIN)/python benchmarks/network.py
+	$(BIN)/python benchmarks/walls.py
 	$(BIN)/python benchmarks/monte_carlo.py
 
 docs: install

@@ -131,5 +131,5 @@ def simulate(
             raise LeadlineError(f"{folder} exists, and a log is never overwritten: remove it, or choose another folder")
     dive = SCENARIOS[scenario](np.random.default_rng(seed), false_ranges)
     paths = {topic: log / f"{topic}.csv" for topic in TOPICS}
-    paths |= {"truth": truth / "trajectory.csv", "beacons": truth / "beacons.csv"}
+    paths |= {"truth": truth / "trajectory.csv", "beacons": truth / "beacons.csv", "walls": truth / "walls.csv"}
     return write_csv_log(dive.until(duration or dive.duration), paths)

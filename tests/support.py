@@ -55,7 +55,7 @@ class Flight:
             midway(self.dive)
         events += self.dive.until(self.duration)
         self.truth = np.array([(m.t, m.north, m.east) for topic, m in events if topic == "truth"])
-        self.events = [event for event in events if event[0] not in ("truth", "beacons")]
+        self.events = [event for event in events if event[0] not in ("truth", "beacons", "walls")]
 
     def true_at(self, t):
         return np.interp(t, self.truth[:, 0], self.truth[:, 1] + 1j * self.truth[:, 2])

@@ -54,6 +54,8 @@ def _stop_on_signals() -> threading.Event:
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, handle)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup ignores it on purpose
+        signal.signal(signal.SIGHUP, handle)
     return stop
 
 
@@ -156,7 +158,7 @@ def record(
 
 def _show_counts(receiver: Receiver) -> None:
     for what, count in receiver.counts.items():
-        warn(f"{what}: {count}")
+        warn(f"{count:,} {what.replace('.', ' messages ')}")
 
 
 def echo(

@@ -15,7 +15,7 @@ from leadline.replay import evaluation
 from leadline.simulation.scenarios import BEACON_DEPTH, SCENARIOS
 
 # The scenario, the graph and its settings.
-DEMOS = {"beacons": ("lbl", "beacon-slam", [f"beacon_depth={BEACON_DEPTH:g}"])}
+DEMOS = {"beacons": ("lbl", "beacon-slam", [f"beacon_depth={BEACON_DEPTH:g}"]), "walls": ("harbour", "wall-slam", [])}
 _DEMO_MARK = ".made-by-leadline-demo"
 
 
@@ -76,9 +76,11 @@ def simulate(
 ) -> None:
     """Write a simulated dive to DIR/log, and its truth to DIR/truth."""
     counts = api.simulate(scenario, out, seed=seed, duration=duration, false_ranges=false_ranges)
-    rows = ", ".join(f"{count:,} {topic}" for topic, count in counts.items() if topic not in ("truth", "beacons"))
+    rows = ", ".join(
+        f"{count:,} {topic}" for topic, count in counts.items() if topic not in ("truth", "beacons", "walls")
+    )
     say(f"Wrote {out / 'log'} ({rows}) and {out / 'truth'}")
-    if "depth" in counts:
+    if "depth" in counts and "beacons" in counts:
         say(f"The beacons lie {BEACON_DEPTH:g} m deep: replay with --set beacon_depth={BEACON_DEPTH:g}")
 
 

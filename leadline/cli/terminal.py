@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rich.console import Console
@@ -28,7 +28,8 @@ def say(text: str = "", style: str | None = None) -> None:
 
 
 def note(text: str, style: str | None = None) -> None:
-    console(stderr=True).print(_plain(text), style=style, soft_wrap=True)
+    with suppress(OSError):  # a terminal that has hung up must not end a dive
+        console(stderr=True).print(_plain(text), style=style, soft_wrap=True)
 
 
 def warn(text: str) -> None:

@@ -5,6 +5,7 @@ import io
 import json
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import IO, Any
 
@@ -26,7 +27,7 @@ class OutputFolder:
         self.error: OSError | None = None
         try:
             if path:
-                _claim(path, list(types))
+                _claim(path, list(types), keep=warn is not None)
             self.write_summary({"status": "running", "outputs": dict.fromkeys(types, 0)})
             self._files: dict[str, IO[bytes]] = {
                 name: (path / f"{name}.csv").open("wb") if path else io.BytesIO() for name in types
@@ -70,8 +71,11 @@ class OutputFolder:
             self._attempt((self.path / "summary.json").write_text, text + "\n", "utf-8")
 
 
-def _claim(path: Path, names: list[str]) -> None:
-    """Clear away what an earlier run wrote, and refuse to overwrite anything else."""
+def _claim(path: Path, names: list[str], keep: bool) -> None:
+    """Clear away what an earlier run wrote, and refuse to overwrite anything else.
+
+    A live run cannot be made again, so with `keep` the earlier files move to a folder of their own.
+    """
     path.mkdir(parents=True, exist_ok=True)
     ours: set[str] = set()
     with (
@@ -89,6 +93,11 @@ def _claim(path: Path, names: list[str]) -> None:
     for name in ("summary.json", "report.html", *(f"{name}.csv" for name in names)):
         if name not in ours and (path / name).exists():
             raise LeadlineError(f"{path / name} exists, and no earlier run wrote it: choose another output folder")
-    for file_path in path.iterdir():
+    aside = next(folder for number in count(1) if not (folder := path / f"earlier-{number}").exists())
+    for file_path in list(path.iterdir()):
         if file_path.name in ours and file_path.is_file():
-            file_path.unlink()
+            if keep:
+                aside.mkdir(exist_ok=True)
+                file_path.rename(aside / file_path.name)
+            else:
+                file_path.unlink()

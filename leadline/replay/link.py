@@ -6,6 +6,7 @@ what its nodes would have seen in one process.
 
 import hashlib
 from functools import partial
+from itertools import count
 from typing import Any
 
 from leadline.graphs.plan import Plan, Source
@@ -26,6 +27,7 @@ class Crossing(Message, frozen=True):
     """`more` says that the last pass goes on in the next frame. `ending` is "" until the host before ends."""
 
     fingerprint: str
+    number: int
     passes: list[list[tuple[int, Any]]]
     more: bool = False
     restart: bool = False
@@ -43,6 +45,7 @@ class Packer(_End):
     def __init__(self, plan: Plan, sources: list[Source]) -> None:
         super().__init__(plan, sources)
         self._passes: list[list[tuple[int, Any]]] = [[]]
+        self._numbers = count()
 
     def taps(self) -> dict[Source, Handler]:
         return {source: partial(self._add, number) for number, source in enumerate(self._sources)}
@@ -64,11 +67,11 @@ class Packer(_End):
             current.append([])
             for entry in one:
                 if size > _MOST_BYTES:
-                    frames.append(Crossing(t, self._fingerprint, current, more=True))
+                    frames.append(Crossing(t, self._fingerprint, next(self._numbers), current, more=True))
                     current, size = [[]], 0
                 current[-1].append(entry)
                 size += _weight(entry[1])
-        return [*frames, Crossing(t, self._fingerprint, current, False, restart, ending)]
+        return [*frames, Crossing(t, self._fingerprint, next(self._numbers), current, False, restart, ending)]
 
 
 def _weight(value: Any) -> int:

@@ -124,6 +124,11 @@ class LiveRun:
         while not (stopping() and (heard is None or time.monotonic() - heard > _WAIT_FOR_END)):
             for _, frame in self._receiver._step(_IDLE)[0]:
                 assert isinstance(frame, link.Crossing)
+                if heard is None and frame.number:
+                    ledger.warn(f"joined late: the first {frame.number} frames from the host before are missing here")
+                elif heard is not None and not frame.number:
+                    ledger.warn("the host before started afresh, and its track with it; so did this host's nodes")
+                    runtime.restart()
                 heard = time.monotonic()
                 if (passes := unpacker.passes(frame)) is None:
                     continue
@@ -134,6 +139,7 @@ class LiveRun:
                 if frame.restart:
                     runtime.restart()
                 runtime.inject(passes)
+                self.run.linked += 1
                 self.run.span = (self.run.span[0] if self.run.span else frame.t, frame.t)
                 self._send_on(frame.t, frame.restart)
                 if runtime.failure:

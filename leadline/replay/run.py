@@ -38,7 +38,7 @@ class Run:
         self.error: BaseException | None = None
         self._timings: dict[str, float] = {}
         self._clock = time.perf_counter()
-        self._finished = False
+        self._finished, self.linked = False, 0
         self.folder = OutputFolder(out, plan.output_types, feed.warn if live else None)
         sinks = [(plan.outputs[name], sink) for name, sink in self.folder.sinks.items()]
         self.runtime = Runtime(plan, [*sinks, *taps], on_warning)
@@ -105,6 +105,7 @@ class Run:
             "seed": plan.seed,
             "parameters": plan.params,
             "settings": plan.settings,
+            "messages": self.linked + sum(counts["admitted"] for counts in inputs.values()),
             "span": self.span,
             "timings": self._timings,
             "inputs": inputs,
@@ -121,7 +122,7 @@ class Run:
         if self.error and not any(counts["admitted"] > 1 for counts in inputs.values()):
             return warnings  # it failed at once, so silence says nothing about the sensors
         for name, counts in inputs.items():
-            if not counts["admitted"] and not self.error and not self.plan.inputs[name].optional:
+            if not any(counts.values()) and not self.error and not self.plan.inputs[name].optional:
                 warnings.append(f"input '{name}' never spoke")
             if lost := counts["dropped"] + counts["late"]:
                 warnings.append(f"input '{name}': {lost} of {lost + counts['admitted']} messages were dropped or late")

@@ -69,7 +69,7 @@ def wiring_svg(plan: Plan) -> str:
             else [("name", box.name, 4)]
         )
         for style, text, drop in lines:
-            shown = text if len(text) <= 18 else "…" + text[-17:]
+            shown = text if len(text) <= 17 else text[:16] + "…"
             parts.append(f'<text class="{style}" x="{x + _WIDTH / 2}" y="{y + drop:.0f}">{escape(shown)}</text>')
     width = max((x for x, _ in places.values()), default=0) + _WIDTH + 4
     height = max(heights.values(), default=0) + _ROW

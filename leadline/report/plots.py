@@ -10,10 +10,20 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Ellipse
+from matplotlib.patches import Circle, Ellipse
 
 from leadline.replay.result import Result
-from leadline.streams.estimates import Beacon, Candidate, CheckedRange, Pose, TrackPoint, VoteMap
+from leadline.streams.estimates import (
+    Beacon,
+    Candidate,
+    CheckedRange,
+    LocalMap,
+    Mosaic,
+    Pose,
+    TrackPoint,
+    VoteMap,
+    Wall,
+)
 from leadline.streams.messages import Message
 
 _MOST_ROWS = 5000
@@ -97,6 +107,16 @@ def _chart(outputs: Outputs) -> Figure | None:
     for (name, track), colour in zip(tracks.items(), (_BLUE, _GREEN), strict=False):
         axes.plot(track["east"], track["north"], color=colour, lw=1.4, label=name.replace("_", " "))
         axes.plot(track["east"][0], track["north"][0], "o", color=colour)
+    for name, maps in outputs.of(LocalMap).items():
+        for row in maps:
+            axes.add_artist(
+                Circle((row["east"], row["north"]), row["radius"], fill=False, color=_GREEN, ls=":", lw=0.7)
+            )
+        axes.plot(maps["east"], maps["north"], "+", color=_GREEN, label=name.replace("_", " "))
+    for name, walls in outputs.of(Wall).items():
+        gap = np.full(len(walls), np.nan)
+        east, north = (np.column_stack([walls[f"{k}1"], walls[f"{k}2"], gap]).ravel() for k in ("east", "north"))
+        axes.plot(east, north, color="black", lw=2, label=name)
     for name, beacons in outputs.of(Beacon).items():
         axes.plot(beacons["east"], beacons["north"], "^", color=_RED, ms=9, label=name)
         for row in beacons[:100]:
@@ -200,12 +220,28 @@ def _votes(outputs: Outputs) -> Figure | None:
     return figure
 
 
+def _mosaics(outputs: Outputs) -> Figure | None:
+    mosaics = list(outputs.of(Mosaic).items())[:4]
+    if not mosaics:
+        return None
+    figure, panels = _panels(len(mosaics), min(len(mosaics), 2), 5.0)
+    for axes, (name, (row, *_)) in zip(panels, mosaics, strict=True):
+        image, north, east, cell = row["pixels"].reshape(-1, row["width"]), row["north"], row["east"], row["cell"]
+        extent = east, east + cell * image.shape[1], north, north + cell * image.shape[0]
+        axes.imshow(image, cmap="Greys", origin="lower", extent=extent, vmin=0, vmax=255)
+        axes.set_title(name.replace("_", " "), loc="left", fontsize=9)
+    figure.supxlabel("east (m)", fontsize=9)
+    figure.supylabel("north (m)", fontsize=9, x=0.01)
+    return figure
+
+
 _PICTURES: list[tuple[str, str, Callable[[Outputs], Figure | None]]] = [
     (
         "Track",
         "The dot marks the start. Ellipses hold 95%, and include the error of the whole map's direction and scale.",
         _chart,
     ),
+    ("Sonar", "Every echo, laid out along each track. A better track gives sharper walls.", _mosaics),
     ("Uncertainty", "The long axis of the position's error ellipse.", _uncertainty),
     ("Ranges", "Each beacon's ranges, and the verdict on them.", _ranges),
     (

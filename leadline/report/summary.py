@@ -3,7 +3,7 @@
 from typing import Any
 
 from leadline.replay.result import Result
-from leadline.streams.estimates import Beacon, Candidate, Pose
+from leadline.streams.estimates import Beacon, Candidate, Pose, Wall
 
 COUNT_HEADER = ("node", "operator", "in", "out", "rejected", "late", "dropped")
 
@@ -19,7 +19,7 @@ def count_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
 
 
 def headline(summary: dict[str, Any]) -> str:
-    messages = sum(counts["admitted"] for counts in summary["inputs"].values())
+    messages = summary["messages"]
     first, last = summary["span"] or (0.0, 0.0)
     seconds = sum(summary["timings"].values())
     ending = (
@@ -37,6 +37,8 @@ def findings(result: Result) -> list[str]:
         if issubclass(kind, Pose) and name == "trajectory" and (row := result._last(name)) is not None:
             state = f"converged, to {row['map_sigma']:.2g} m within the map" if row["converged"] else "not converged"
             lines.append(f"Last position: north {row['north']:.2f}, east {row['east']:.2f}; {state}.")
+        elif issubclass(kind, Wall):
+            lines.append(f"Walls mapped: {result.summary['outputs'][name]}.")
         elif issubclass(kind, Beacon | Candidate):
             names = list(dict.fromkeys(result[name]["beacon"].tolist()))
             listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")

@@ -4,8 +4,8 @@ from leadline.errors import suggest
 from leadline.operators.contract import Operator, Output
 from leadline.operators.parameters import param
 from leadline.simulation.scenarios import SCENARIOS
-from leadline.streams.estimates import Beacon, TrackPoint
-from leadline.streams.messages import Attitude, Depth, Dvl, Message, Odometry, Range
+from leadline.streams.estimates import Beacon, TrackPoint, Wall
+from leadline.streams.messages import Attitude, Depth, Dvl, Message, Odometry, Range, Sonar
 
 MAX_DURATION = 7 * 86400.0
 
@@ -21,8 +21,10 @@ class Simulator(Operator):
     depth = Output(Depth)
     dvl = Output(Dvl)
     range = Output(Range)
+    sonar = Output(Sonar)
     truth = Output(TrackPoint, "The true track")
     beacons = Output(Beacon, "The true beacons")
+    walls = Output(Wall, "The true walls")
 
     def check(self) -> None:
         if self.scenario not in SCENARIOS:

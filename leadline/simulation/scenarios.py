@@ -3,13 +3,14 @@
 import cmath
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from leadline.simulation.sensors import Compass, DopplerLog, Odometer, PressureSensor, Ranger, Sensor
+from leadline.simulation.sonar import ScanningSonar, Walls, walls_along
 from leadline.simulation.vehicle import Vehicle
-from leadline.streams.estimates import Beacon, TrackPoint
+from leadline.streams.estimates import Beacon, TrackPoint, Wall
 from leadline.streams.messages import Event
 
 BEACON_DEPTH = 20.0
@@ -18,12 +19,13 @@ _TICK = 0.05  # s; every sensor's period is a multiple
 
 @dataclass
 class Dive:
-    """A dive in progress. Beside the sensor topics it gives `truth` and `beacons`."""
+    """A dive in progress. Beside the sensor topics it gives `truth`, `beacons` and `walls`."""
 
     vehicle: Vehicle
     sensors: list[Sensor]
     beacons: dict[str, complex]
     duration: float
+    walls: Walls = field(default_factory=list)
     ticks: int = 0
 
     def until(self, end: float) -> Iterator[Event]:
@@ -31,6 +33,9 @@ class Dive:
         while (t := round(self.ticks * _TICK, 2)) <= end:
             if not self.ticks:
                 yield from (("beacons", Beacon(t, name, b.real, b.imag)) for name, b in self.beacons.items())
+                yield from (
+                    ("walls", Wall(t, a.real, a.imag, b.real, b.imag, n)) for n, (a, b) in enumerate(self.walls)
+                )
             for sensor in self.sensors:
                 if self.ticks % round(sensor.period / _TICK) == 0:
                     yield from sensor.read(t, vehicle)
@@ -73,4 +78,34 @@ def room(random: np.random.Generator, false_ranges: float) -> Dive:
     return Dive(Vehicle(route, 0.2, 1.2, 0.0, random), sensors, beacons, 240.0)
 
 
-SCENARIOS: dict[str, Callable[[np.random.Generator, float], Dive]] = {"lbl": lbl, "straight": straight, "room": room}
+def _among_walls(random: np.random.Generator, route: list[complex], walls: Walls, duration: float) -> Dive:
+    turn = cmath.exp(1j * random.uniform(0, math.tau))
+    walls = [(turn * a, turn * b) for a, b in walls]
+    sensors: list[Sensor] = [
+        Compass(random),
+        PressureSensor(random),
+        DopplerLog(random, 0.02),
+        ScanningSonar(random, walls),
+    ]
+    return Dive(Vehicle([turn * point for point in route], 0.5, 0.1, 1.5, random), sensors, {}, duration, walls)
+
+
+def harbour(random: np.random.Generator, false_ranges: float) -> Dive:
+    """A loop round the pier of a harbour, with a scanning sonar, a DVL and an uncalibrated compass"""
+    quay = [
+        c + complex(*random.uniform(-3, 3, 2)) for c in (-20 - 20j, 60 - 32j, 115 - 18j, 118 + 72j, 45 + 84j, -22 + 70j)
+    ]
+    pier = [22 + 16j, 72 + 16j, 72 + 34j, 22 + 34j, 22 + 16j]
+    return _among_walls(random, [93, 93 + 52j, 52j, 0], walls_along([*quay, quay[0]], pier), 640.0)
+
+
+def canal(random: np.random.Generator, false_ranges: float) -> Dive:
+    """The same vehicle in a winding canal of 20 km, where every wall is new"""
+    course = np.cumsum(np.append(0, 80 * np.exp(0.45j * (-1) ** np.arange(250) * random.uniform(0.6, 1.2, 250))))
+    banks = [np.append(-30, course[1:]) + side for side in (-16j, 16j)]
+    return _among_walls(random, course[1:].tolist(), walls_along(*(bank.tolist() for bank in banks)), 1200.0)
+
+
+SCENARIOS: dict[str, Callable[[np.random.Generator, float], Dive]] = {
+    scenario.__name__: scenario for scenario in (lbl, straight, room, harbour, canal)
+}

@@ -51,9 +51,9 @@ class DopplerLog:
 
     period = 0.5
 
-    def __init__(self, random: np.random.Generator) -> None:
+    def __init__(self, random: np.random.Generator, scale_sigma: float = 0.005) -> None:
         self._random = random
-        self._scale = 1 + random.normal(0, 0.005)
+        self._scale = 1 + random.normal(0, scale_sigma)
 
     def read(self, t: float, vehicle: Vehicle) -> Iterator[Event]:
         if self._random.random() < 0.03:

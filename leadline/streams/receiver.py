@@ -10,8 +10,8 @@ from typing import Self, cast
 
 import zmq
 import zmq.asyncio
-from reactivex import Observable, abc
-from reactivex.disposable import Disposable
+from reactivex import Observable, abc, operators
+from reactivex.disposable import CompositeDisposable, Disposable
 
 from leadline.errors import LeadlineError, excerpt, suggest
 from leadline.streams import wire
@@ -51,6 +51,8 @@ class Receiver:
             raise LeadlineError("say where messages come from: --listen ENDPOINT, or --subscribe ENDPOINT")
         if max_delay is not None and not 0 <= max_delay <= 3600:
             raise LeadlineError(f"max_delay is from 0 to 3600 s, not {max_delay:g}")
+        if not isinstance(topics, Mapping | None):
+            raise LeadlineError('topics maps each name to its message type, as in {"depth": Depth}')
         self._ledger, self._topics = Ledger("network"), topics
         self._routes = {name.encode(): (name, wire.decoder(kind)) for name, kind in (topics or {}).items()}
         self._sequences = Sequences(self._ledger)
@@ -58,6 +60,7 @@ class Receiver:
         self._pending: deque[Event] = deque()
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
+        self._shared = Observable(self._subscribe).pipe(operators.share())
         self._owner = Sockets(security, self._ledger)
         try:
             self._sockets = [self._owner.bind(zmq.PULL, endpoint) for endpoint in listen]
@@ -85,6 +88,8 @@ class Receiver:
 
     def poll(self, timeout: float = 0.0) -> list[Event]:
         """The messages that are due, after waiting up to `timeout` seconds for there to be any."""
+        if self._pending:
+            return [self._pending.popleft() for _ in range(len(self._pending))]
         end = time.monotonic() + timeout
         while not (events := self._step(end - time.monotonic())[0]) and time.monotonic() < end:
             pass
@@ -134,11 +139,14 @@ class Receiver:
                 envelope = read_envelope(payload)
                 if envelope.seq is not None and not is_new(envelope.source or "", envelope.seq, hash(frame)):
                     self._ledger.counts["duplicates"] += 1
+                    self._ledger.warn("a duplicate was dropped")
                 elif route or (route := self._new_route(name, envelope.type)):
                     events.append((route[0], route[1](payload)))
             except wire.DECODE_ERRORS as error:
                 self._ledger.counts[f"{route[0]}.dropped" if route else "malformed"] += 1
-                self._ledger.warn(f"{route[0] if route else 'a frame'}: malformed, skipped", explain(error))
+                self._ledger.warn(
+                    f"{route[0] if route else 'a frame'}: malformed, skipped: {explain(error).partition(' (')[0]}"
+                )
 
     def _new_route(self, name: bytes, type_name: str | None) -> tuple[str, wire.Decoder] | None:
         topic = name.decode()
@@ -174,11 +182,17 @@ class Receiver:
         self._stopping.set()
 
     def __iter__(self) -> Iterator[Event]:
-        while not self._stopping.is_set():
-            self._pending.extend(self.poll(0.0 if self._pending else _IDLE))
-            while self._pending:  # kept on the receiver, so that leaving the loop early loses nothing
+        return self._events(threading.Event())
+
+    def _events(self, disposed: threading.Event) -> Iterator[Event]:
+        """Messages wait on the receiver, so that leaving early loses none."""
+        ended = False
+        while not disposed.is_set() and (self._pending or not ended):
+            if self._pending:
                 yield self._pending.popleft()
-        yield from self.drain()
+            else:
+                ended = self._stopping.is_set()
+                self._pending.extend(self.drain() if ended else self.poll(_IDLE))
 
     async def __aiter__(self) -> AsyncIterator[Event]:
         poller = zmq.asyncio.Poller()
@@ -195,41 +209,49 @@ class Receiver:
             yield event
 
     def observable(self) -> Observable[Event]:
-        """For one subscriber. It emits on the running asyncio loop if there is one, and else on a thread of its own."""
+        """Shared by its subscribers. It emits on the running asyncio loop if there is one, else on its own thread."""
+        return self._shared
 
-        def subscribe(observer: abc.ObserverBase[Event], scheduler: abc.SchedulerBase | None = None) -> Disposable:
-            try:
-                task = asyncio.get_running_loop().create_task(self._emit_async(observer))
-            except RuntimeError:
-                self._thread = threading.Thread(target=self._emit, args=(observer,), daemon=True)
-                self._thread.start()
-                return Disposable(self.stop)
-            return Disposable(cast(Callable[[], None], task.cancel))
-
-        return Observable(subscribe)
-
-    def _emit(self, observer: abc.ObserverBase[Event]) -> None:
+    def _subscribe(
+        self, observer: abc.ObserverBase[Event], scheduler: abc.SchedulerBase | None = None
+    ) -> abc.DisposableBase:
+        disposed = threading.Event()  # checked after each message, so that the rest stays for whoever reads next
         try:
-            for event in self:
+            task = asyncio.get_running_loop().create_task(self._emit_async(observer, disposed))
+        except RuntimeError:
+            self._join()
+            self._thread = threading.Thread(target=self._emit, args=(observer, disposed), daemon=True)
+            self._thread.start()
+            return Disposable(disposed.set)
+        return CompositeDisposable(Disposable(disposed.set), Disposable(cast(Callable[[], None], task.cancel)))
+
+    def _emit(self, observer: abc.ObserverBase[Event], disposed: threading.Event) -> None:
+        try:
+            for event in self._events(disposed):
                 observer.on_next(event)
         except Exception as error:
             observer.on_error(error)
         else:
             observer.on_completed()
 
-    async def _emit_async(self, observer: abc.ObserverBase[Event]) -> None:
+    async def _emit_async(self, observer: abc.ObserverBase[Event], disposed: threading.Event) -> None:
         try:
             async for event in self:
                 observer.on_next(event)
+                if disposed.is_set():
+                    return
         except Exception as error:
             observer.on_error(error)
         else:
             observer.on_completed()
 
-    def close(self) -> None:
-        self.stop()
+    def _join(self) -> None:
         if self._thread and self._thread is not threading.current_thread():
             self._thread.join()
+
+    def close(self) -> None:
+        self.stop()
+        self._join()
         self._owner.close()
 
     def __enter__(self) -> Self:

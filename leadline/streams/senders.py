@@ -27,6 +27,7 @@ class _Outlet(abc.ObserverBase[Event]):
     """Numbers and frames messages. With a queue, a thread of its own owns the socket."""
 
     _socket: Socket
+    _longest_linger = float("inf")
 
     def __init__(self, name: str, source: str | None, overflow: str, queue: int, security: Security | None) -> None:
         self._ledger = Ledger(name)
@@ -94,7 +95,7 @@ class _Outlet(abc.ObserverBase[Event]):
             self._changed.notify_all()
         if self._thread:
             self._thread.join()
-        if not self._owner.close(max(self._give_up_at - time.monotonic(), 0.1)):
+        if not self._owner.close(min(max(self._give_up_at - time.monotonic(), 0.1), self._longest_linger)):
             self._ledger.warn("the last messages were never sent: nobody took them")
 
     def on_error(self, error: Exception) -> None:
@@ -149,6 +150,10 @@ class Sender(_Outlet):
             self._send_directly(self._socket, frame, 1)  # NOBLOCK
         except zmq.Again:
             self._send_patiently(topic, bytes(frame))
+        except zmq.ZMQError:
+            if self._closed:
+                raise LeadlineError("this sender is closed") from None
+            raise
 
     def _send_patiently(self, topic: str, frame: bytes) -> None:
         waited = 0.0
@@ -179,6 +184,8 @@ class Sender(_Outlet):
         while not self._owner.connected and time.monotonic() < end:
             time.sleep(0.005)
             self._owner.check_handshakes()
+            if self._owner.refusal and not self._owner.connected:
+                raise LeadlineError(self._owner.refusal)
         return self._owner.connected
 
 
@@ -188,6 +195,8 @@ class Publisher(_Outlet):
     Messages queue until `subscribers` have joined, so the first ones are not lost. A subscriber that takes nothing
     for a second is passed over until it catches up, and sees the gap in the sequence numbers.
     """
+
+    _longest_linger = 2 * _STALLED_AFTER
 
     def __init__(
         self,

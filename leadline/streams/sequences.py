@@ -34,7 +34,10 @@ class Sequences:
             source = self._sources[name] = _Source(seq)
         elif seq > source.next:
             self._count_missing(name, seq - source.next)
-            self._ledger.warn(f"source {excerpt(name)} skipped sequence numbers", f"{source.next} to {seq - 1}")
+            self._ledger.warn(
+                f"source {excerpt(name)} skipped sequence numbers, or sent them out of order",
+                f"{source.next} to {seq - 1}",
+            )
             for skipped in range(max(source.next, seq - _REMEMBERED), seq):
                 source.recent[skipped % _REMEMBERED] = None
         else:
@@ -46,7 +49,7 @@ class Sequences:
                     self._count_missing(name, -1)
                 source.recent[seq % _REMEMBERED] = mark
                 return True
-            self._ledger.warn(f"source {excerpt(name)} restarted")
+            self._ledger.warn(f"source {excerpt(name)} restarted, or two senders share its name")
             source = self._sources[name] = _Source(seq)
         source.next = seq + 1
         source.recent[seq % _REMEMBERED] = mark

@@ -113,7 +113,7 @@ class Sockets:
         self._monitors: list[Socket] = []
         self._handshakes: list[tuple[Socket, str]] = []
         self._authenticator: Any = None
-        self.connected = False
+        self.connected, self.refusal = False, ""
 
     def _socket(self, kind: int, endpoint: str) -> Socket:
         socket = self._context.socket(kind)
@@ -193,9 +193,8 @@ class Sockets:
                 if recv_monitor_message(monitor)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                     self.connected = True
                 else:
-                    self._ledger.warn(
-                        f"{endpoint} refused the connection: check the keys, and the kind of socket there"
-                    )
+                    self.refusal = f"{endpoint} refused the connection: check the keys, and the kind of socket there"
+                    self._ledger.warn(self.refusal)
 
     def close(self, linger: float = 0.0) -> bool:
         """False if messages were still unsent after `linger` seconds."""

@@ -57,6 +57,8 @@ def framer(topic: str, message_type: type[Message], source: str) -> Framer:
     """
     if not TOPIC_PATTERN.fullmatch(topic):
         raise LeadlineError(f"{excerpt(topic)} is no topic: use 1 to 128 printable characters")
+    if not issubclass(message_type, Message):
+        raise LeadlineError(f"send a message such as Depth(t, depth), not a {message_type.__name__}")
     head, names = topic.encode() + b"\0", message_type.__struct_fields__
     if message_type is Untyped or {"type", "source", "seq"} & set(names) or len(names) > 12:
         kind = {} if message_type is Untyped else {"type": message_type.__name__}

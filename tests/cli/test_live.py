@@ -269,6 +269,26 @@ def test_loops_on_both_sides_of_a_cut_and_nested_messages_keep_their_order(tmp_p
     run_split(write(tmp_path / "g.yaml", text), ["near", "far"], tmp_path / "log", tmp_path)
 
 
+def test_a_host_that_comes_back_keeps_its_earlier_files_and_says_what_it_missed(tmp_path):
+    graph = write(tmp_path / "g.yaml", RELAY + f"hosts: {{near: null, far: '{free_endpoint()}'}}\n")
+    with running(graph, tmp_path / "near", "--host", "near") as near:
+        for t in (1.0, 2.0):
+            with Process("run", graph, "--host", "far", "--out", tmp_path / "far", "--no-report") as far:
+                push(near.endpoints[0], [frame("depth", t=t, depth=5.0)])
+                eventually(lambda t=t: f"{t},5.0" in (tmp_path / "far/out.csv").read_text())
+    assert "joined late" in far.stderr
+    assert "1.0,5.0" in (tmp_path / "far/earlier-1/out.csv").read_text()
+
+
+def test_play_with_the_wrong_key_ends_with_the_reason(room, tmp_path):
+    leadline.keygen(tmp_path / "k")
+    with leadline.Receiver(
+        ANY_PORT, security=leadline.Security(key=tmp_path / "k.key_secret", allow=tmp_path)
+    ) as receiver:
+        done = cli("play", room / "log", "--to", receiver.endpoints[0])
+    assert (done.returncode, "check the keys" in done.stderr) == (2, True)
+
+
 def test_kernels_are_warm_when_it_says_ready():
     script = """
 import threading, leadline

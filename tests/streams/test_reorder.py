@@ -82,6 +82,26 @@ def test_a_stamp_a_little_ahead_is_refused_when_the_rest_contradict_it():
     assert run([*good[:50], (good[49][0], "a", 1030.0), *good[50:]])[0] == [message[1:] for message in good]
 
 
+@pytest.mark.parametrize("first", "ab")
+def test_backlogs_of_two_senders_interleave_whichever_connects_first(first):
+    good = steady(400)
+    out, _ = run(sorted(((0.2 * (topic != first), topic, t) for _, topic, t in good), key=lambda arrival: arrival[0]))
+    assert out == [message[1:] for message in good]
+
+
+def test_a_sparse_sensor_that_runs_a_little_ahead_waits_for_the_rest():
+    fast = [(n / 50, "a", 100 + n / 50) for n in range(200)]
+    out, ledger = run(sorted(fast + [(n / 2 + 0.001, "b", 100.8 + n / 2) for n in range(8)]), max_delay=0.25)
+    assert (len(out), ledger.counts) == (208, {})
+
+
+def test_a_burst_of_stamps_ahead_harms_neither_the_rest_nor_its_own_sensor_for_long():
+    good = steady(400, 0.05)
+    out, _ = run([*good[:50], *((good[49][0], "b", 1030 + n / 100) for n in range(3)), *good[50:]])
+    assert sum(topic == "a" for topic, _ in out) == 200
+    assert sum(topic == "b" for topic, _ in out) > 140
+
+
 def test_a_stuck_sensor_is_named():
     out, ledger = run([(now, topic, 1001.0 if topic == "a" and t > 1001 else t) for now, topic, t in steady(100)])
     assert sum(topic == "b" for topic, _ in out) == 50
@@ -128,7 +148,7 @@ def test_gaps_duplicates_and_restarts_are_counted_by_source():
     ]
     assert [sequences.is_new(source, seq, hash(mark)) for source, seq, mark in arrivals] == [1, 1, 1, 1, 0, 1, 1]
     assert ledger.counts == {"missing from x": 2}
-    assert "source 'y' restarted" in ledger.warnings
+    assert any("source 'y' restarted" in warning for warning in ledger.warnings)
 
 
 @pytest.mark.parametrize(

@@ -115,6 +115,14 @@ def test_observables_at_both_ends_lose_nothing_whichever_starts_first():
     assert receiver.counts == {}
 
 
+def test_what_one_subscriber_leaves_stays_for_the_next_reader():
+    with Receiver(ANY_PORT) as receiver:
+        reactivex.from_iterable(depths(20)).subscribe(Sender(receiver.endpoints[0]))
+        first = receiver.observable().pipe(ops.take(5), ops.to_list(), ops.timeout(30)).run()
+        rest = receiver.observable().pipe(ops.take(15), ops.to_list(), ops.timeout(30)).run()
+    assert first + rest == depths(20)
+
+
 @pytest.mark.asyncio
 async def test_asyncio_iteration_and_sending_share_one_loop():
     events, received = depths(10_000), []

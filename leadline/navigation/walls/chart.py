@@ -140,7 +140,7 @@ class Chart:
 
     def _add(self, seen: Seen, world: Segment) -> int:
         arm, normal = world.point - self._state._point(), cmath.exp(1j * world.theta)
-        by_pose = [[1, 0, -arm.imag, -arm.imag], [0, 1, arm.real, arm.real], [0, 0, 1, 1]]
+        by_pose = np.array([[1, 0, -arm.imag, -arm.imag], [0, 1, arm.real, arm.real], [0, 0, 1, 1]])
         by_line = np.array([[normal.real, 0], [normal.imag, 0], [0, 1]])
         mean, noise = [world.point.real, world.point.imag, world.theta], by_line @ seen.covariance @ by_line.T
         block = self._state.add(mean, noise, indices=self._pose, jacobian=by_pose, point=True)

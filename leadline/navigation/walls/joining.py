@@ -71,7 +71,8 @@ class _Joiner:
 
     def _merge(self, newer: list[int], older: list[int]) -> None:
         segments = {number: self._segment(number) for number in older if number in self._entries}
-        pairs, rows, choices = [], [], []
+        pairs: list[tuple[int, int]] = []
+        rows, choices = [], []
         for new in newer:
             found = [
                 (p, old)
