@@ -10,6 +10,7 @@ from reactivex import Observable
 from leadline.errors import LeadlineError, LogError, suggest
 from leadline.graphs.graph import Graph
 from leadline.graphs.plan import Plan
+from leadline.navigation.terrain.grid_files import write_geotiff
 from leadline.replay import player
 from leadline.replay.csv_log import write_csv_log
 from leadline.replay.log import Log, open_log
@@ -132,4 +133,7 @@ def simulate(
     dive = SCENARIOS[scenario](np.random.default_rng(seed), false_ranges)
     paths = {topic: log / f"{topic}.csv" for topic in TOPICS}
     paths |= {"truth": truth / "trajectory.csv", "beacons": truth / "beacons.csv", "walls": truth / "walls.csv"}
-    return write_csv_log(dive.until(duration or dive.duration), paths)
+    counts = write_csv_log(dive.until(duration or dive.duration), paths)
+    if dive.seabed:
+        write_geotiff(truth / "seabed.tif", dive.seabed, "")
+    return counts

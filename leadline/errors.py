@@ -48,5 +48,5 @@ def suggest(word: object, known: Iterable[str]) -> str:
 
 def excerpt(value: object, length: int = 60) -> str:
     """A value quoted for a message, with control characters escaped and long text cut."""
-    text = repr(value)
+    text = " ".join(repr(value).split()) if not isinstance(value, str) else repr(value)
     return text if len(text) <= length else text[: length - 3] + "..."

@@ -138,5 +138,5 @@ def wiring(plan: Plan) -> str:
         )
         lines += [f"    {edge.port} <- {edge.source}{' (feedback)' * edge.feedback}" for edge in node.edges]
     lines += ["", "outputs"]
-    lines += [f"  {name}.csv <- {source} ({plan.types[source].__name__})" for name, source in plan.outputs.items()]
+    lines += [f"  {name} <- {source} ({plan.types[source].__name__})" for name, source in plan.outputs.items()]
     return "\n".join(lines)

@@ -16,6 +16,10 @@ from leadline.operators.contract import Component
 from leadline.operators.ekf import motion, node, ranges, sensors, walls
 from leadline.operators.parameters import parameters_of
 from leadline.operators.smoothing.node import Smoother
+from leadline.operators.terrain.actions import ActionSelector
+from leadline.operators.terrain.mapping import OctreeMapping
+from leadline.operators.terrain.navigation import TerrainFilter
+from leadline.operators.terrain.slam import TerrainSlam
 from leadline.simulation.node import Simulator
 from leadline.streams.estimates import MESSAGE_TYPES
 from leadline.streams.messages import Message
@@ -38,6 +42,10 @@ BUILT_IN: dict[str, type[Component]] = {
     "beam_segmentation": sonar.BeamSegmentation,
     "wall_extraction": sonar.WallExtraction,
     "acoustic_mosaic": sonar.AcousticMosaic,
+    "octree_mapping": OctreeMapping,
+    "terrain_filter": TerrainFilter,
+    "terrain_slam": TerrainSlam,
+    "action_selector": ActionSelector,
     "simulator": Simulator,
     "ekf": node.Ekf,
     "odometry_motion": motion.OdometryMotion,

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from leadline.errors import LeadlineError, OperatorError, excerpt, suggest
+from leadline.errors import GraphError, LeadlineError, OperatorError, excerpt, suggest
 from leadline.graphs.plan import Edge, Node, Plan, Source
 from leadline.graphs.registry import describe_exception
 from leadline.operators.contract import Handler
@@ -266,6 +266,8 @@ class Runtime:
             self._attempt(running, running.reopen, f"while restarting {when}")
 
     def _fail(self, running: _Running, when: str, error: BaseException, t: float | None) -> None:
+        if when == "while starting" and isinstance(error, LeadlineError):  # such as a map that cannot be read
+            self.failure = self.failure or GraphError(f"{running.node.where}: node '{running.node.name}': {error}")
         running.failed = True
         running.close()
         failure = OperatorError(

@@ -10,9 +10,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _Kernel:
-    def __init__(self, function: Callable[..., Any], signature: str, allocates: bool) -> None:
+    def __init__(self, function: Callable[..., Any], signature: str, allocates: bool, threaded: bool) -> None:
         self._function, self._signature = function, signature
-        self._options = {"error_model": "numpy", "_nrt": allocates}
+        self._options = {"error_model": "numpy", "_nrt": allocates, "nogil": threaded}
         functools.update_wrapper(self, function)
 
     @functools.cached_property
@@ -33,14 +33,15 @@ class _Kernel:
         return self.compiled(*arguments)
 
 
-def kernel(signature: str, allocates: bool = True) -> Callable[[Function], Function]:
+def kernel(signature: str, allocates: bool = True, threaded: bool = False) -> Callable[[Function], Function]:
     """Compile for one signature. A kernel calls only kernels of its own file: numba's cache watches no other.
 
     One that makes no arrays can do without reference counting, which halves the cost of a call.
+    A `threaded` one lets go of the GIL.
     """
 
     def decorate(function: Function) -> Function:
-        return cast(Function, _Kernel(function, signature, allocates))
+        return cast(Function, _Kernel(function, signature, allocates, threaded))
 
     return decorate
 

@@ -11,6 +11,7 @@ from typing import IO, Any
 
 from leadline.errors import LeadlineError
 from leadline.replay.cells import row_writer
+from leadline.streams.estimates import File
 from leadline.streams.messages import Message
 
 FORMAT_VERSION = 1
@@ -25,19 +26,26 @@ class OutputFolder:
     ) -> None:
         self.path, self._warn = path, warn
         self.error: OSError | None = None
+        self.names = {name: name + (kind.suffix if issubclass(kind, File) else ".csv") for name, kind in types.items()}
         try:
             if path:
-                _claim(path, list(types), keep=warn is not None)
-            self.write_summary({"status": "running", "outputs": dict.fromkeys(types, 0)})
+                _claim(path, list(self.names.values()), keep=warn is not None)
+            self.write_summary(
+                {
+                    "status": "running",
+                }
+            )
             self._files: dict[str, IO[bytes]] = {
-                name: (path / f"{name}.csv").open("wb") if path else io.BytesIO() for name in types
+                name: (path / self.names[name]).open("wb") if path else io.BytesIO() for name in types
             }
         except OSError as error:
             raise LeadlineError(
                 f"cannot write to {error.filename}: {error.strerror}; choose another output folder"
             ) from None
-        self.sinks = {
-            name: row_writer(kind, partial(self._attempt, self._files[name].write) if warn else self._files[name].write)
+        self.sinks: dict[str, Callable[[Any], Any]] = {
+            name: (_file_writer if issubclass(kind, File) else row_writer)(
+                kind, partial(self._attempt, self._files[name].write) if warn else self._files[name].write
+            )
             for name, kind in types.items()
         }
 
@@ -67,8 +75,16 @@ class OutputFolder:
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
         if self.path:
-            text = json.dumps({"leadline_summary": FORMAT_VERSION, **summary}, indent=2, default=str)
+            text = json.dumps(
+                {"leadline_summary": FORMAT_VERSION, **summary, "files": list(self.names.values())},
+                indent=2,
+                default=str,
+            )
             self._attempt((self.path / "summary.json").write_text, text + "\n", "utf-8")
+
+
+def _file_writer(kind: type[Message], write: Callable[[bytes], object]) -> Callable[[Any], object]:
+    return lambda file: write(file.data)
 
 
 def _claim(path: Path, names: list[str], keep: bool) -> None:
@@ -87,10 +103,9 @@ def _claim(path: Path, names: list[str], keep: bool) -> None:
             ours = {
                 "summary.json",
                 "report.html",
-                *(f"{name}.csv" for name in earlier["outputs"]),
-                *earlier.get("files", ()),
+                *earlier["files"],
             }
-    for name in ("summary.json", "report.html", *(f"{name}.csv" for name in names)):
+    for name in ("summary.json", "report.html", *names):
         if name not in ours and (path / name).exists():
             raise LeadlineError(f"{path / name} exists, and no earlier run wrote it: choose another output folder")
     aside = next(folder for number in count(1) if not (folder := path / f"earlier-{number}").exists())

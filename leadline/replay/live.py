@@ -13,6 +13,7 @@ from leadline.replay import link
 from leadline.replay.recorder import Recorder
 from leadline.replay.result import Result
 from leadline.replay.run import Run
+from leadline.streams.estimates import File
 from leadline.streams.messages import RESTART, Event, Message
 from leadline.streams.queues import Queue
 from leadline.streams.receiver import Receiver
@@ -68,7 +69,11 @@ class LiveRun:
         ledger = receiver._ledger
         taps: list[tuple[Source, Handler]] = list(self._packer.taps().items())
         if publisher:
-            taps += [(source, partial(publisher.send, name)) for name, source in part.plan.outputs.items()]
+            taps += [
+                (source, partial(publisher.send, name))
+                for name, source in part.plan.outputs.items()
+                if not issubclass(part.plan.types[source], File)
+            ]
         self.run = Run(part.plan, out, ledger, ledger.on_warning, taps, live=True)
         self.run.others = [each._ledger for each in (publisher, forward) if each]
         if forward:

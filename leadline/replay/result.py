@@ -11,11 +11,15 @@ import numpy as np
 from leadline.errors import suggest
 from leadline.graphs.plan import Plan
 from leadline.replay.cells import to_array
+from leadline.streams.estimates import File
 from leadline.streams.messages import Message
 
 
 class Result(Mapping[str, np.ndarray]):
-    """The outputs of a run by name, each a numpy structured array with the columns of its CSV file."""
+    """The outputs of a run by name, each a numpy structured array with the columns of its CSV file.
+
+    An output that is a file, such as a map, is an array of its bytes.
+    """
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
@@ -36,6 +40,8 @@ class Result(Mapping[str, np.ndarray]):
     def _read(self, name: str, most: int | None) -> np.ndarray:
         """The table, or with `most` an even sample of about that many rows."""
         source = self._tables[name]
+        if issubclass(self._plan.output_types[name], File):
+            return np.frombuffer(source.read_bytes() if isinstance(source, Path) else source, np.uint8)
         total = self.summary["outputs"][name]
         stride = 1 if most is None else max(1, total // most)
         csv.field_size_limit(2**31 - 1)

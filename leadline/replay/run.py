@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from leadline.errors import GraphError
 from leadline.graphs.plan import Plan, Source
 from leadline.graphs.runtime import Runtime
 from leadline.operators.contract import Handler
@@ -42,6 +43,9 @@ class Run:
         self.folder = OutputFolder(out, plan.output_types, feed.warn if live else None)
         sinks = [(plan.outputs[name], sink) for name, sink in self.folder.sinks.items()]
         self.runtime = Runtime(plan, [*sinks, *taps], on_warning)
+        if isinstance(self.runtime.failure, GraphError):
+            self.folder.close()
+            raise self.runtime.failure
         self._lap("start")
 
     def _lap(self, phase: str) -> None:

@@ -1,17 +1,21 @@
 """The simulator as a node."""
 
 from leadline.errors import suggest
-from leadline.operators.contract import Operator, Output
+from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
-from leadline.simulation.scenarios import SCENARIOS
-from leadline.streams.estimates import Beacon, TrackPoint, Wall
-from leadline.streams.messages import Attitude, Depth, Dvl, Message, Odometry, Range, Sonar
+from leadline.operators.terrain.common import MapUser
+from leadline.simulation.scenarios import SCENARIOS, straight_across
+from leadline.streams.estimates import Beacon, HeadingCommand, TrackPoint, Wall
+from leadline.streams.messages import Attitude, Depth, Dvl, Fix, Message, Multibeam, Odometry, Range, Sonar
 
 MAX_DURATION = 7 * 86400.0
 
 
-class Simulator(Operator):
-    """A simulated dive that starts at t = 0 and runs up to the time of each `clock` message."""
+class Simulator(MapUser, Operator):
+    """A simulated dive that starts at t = 0 and runs up to the time of each `clock` message.
+
+    Given a `map`, it flies straight across that with a multibeam, whatever the scenario.
+    """
 
     scenario: str = param("lbl", f"One of {', '.join(SCENARIOS)}")
     false_ranges: float = param(0.3, "The share of ranges that are noise", minimum=0, maximum=1)
@@ -22,16 +26,22 @@ class Simulator(Operator):
     dvl = Output(Dvl)
     range = Output(Range)
     sonar = Output(Sonar)
+    fix = Output(Fix)
+    multibeam = Output(Multibeam)
     truth = Output(TrackPoint, "The true track")
     beacons = Output(Beacon, "The true beacons")
     walls = Output(Wall, "The true walls")
 
     def check(self) -> None:
+        super().check()
         if self.scenario not in SCENARIOS:
             raise ValueError(f"unknown scenario '{self.scenario}': {suggest(self.scenario, SCENARIOS)}")
 
     def start(self) -> None:
-        self._dive = SCENARIOS[self.scenario](self.random, self.false_ranges)
+        if self.map is None:
+            self._dive = SCENARIOS[self.scenario](self.random, self.false_ranges)
+        else:
+            self._dive = straight_across(self.random, self._open_map(), MAX_DURATION)
 
     def on_clock(self, message: Message) -> None:
         """Tick as fast as the fastest sensor, so that nodes downstream see the topics in time order"""
@@ -39,3 +49,8 @@ class Simulator(Operator):
             raise ValueError(f"a dive starts at t=0 and lasts {MAX_DURATION:.0f} s at most: start the clock at 0")
         for topic, simulated in self._dive.until(message.t):
             getattr(self, topic).emit(simulated)
+
+    @optional
+    def on_command(self, command: HeadingCommand) -> None:
+        """Steers the vehicle; wire it as feedback"""
+        self._dive.vehicle.commanded = command.heading if command.active else None

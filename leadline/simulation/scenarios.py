@@ -3,10 +3,13 @@
 import cmath
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from leadline.navigation.terrain.casting import Raster, Terrain
+from leadline.navigation.terrain.height_map import HeightMap
+from leadline.simulation.seabed import DescentFix, Sounder, make_seabed
 from leadline.simulation.sensors import Compass, DopplerLog, Odometer, PressureSensor, Ranger, Sensor
 from leadline.simulation.sonar import ScanningSonar, Walls, walls_along
 from leadline.simulation.vehicle import Vehicle
@@ -26,6 +29,7 @@ class Dive:
     beacons: dict[str, complex]
     duration: float
     walls: Walls = field(default_factory=list)
+    seabed: Raster | None = None
     ticks: int = 0
 
     def until(self, end: float) -> Iterator[Event]:
@@ -106,6 +110,52 @@ def canal(random: np.random.Generator, false_ranges: float) -> Dive:
     return _among_walls(random, course[1:].tolist(), walls_along(*(bank.tolist() for bank in banks)), 1200.0)
 
 
+def over_terrain(
+    random: np.random.Generator,
+    terrain: Terrain,
+    route: list[complex],
+    duration: float,
+    descent_sigma: float = 28.0,
+    beams: int = 128,
+    altitude: float = 30.0,
+    compass_errors: float = 0.3,
+) -> Dive:
+    """A dive along a route over any seabed, with a multibeam, a DVL, a compass and one fix at the start."""
+    vehicle, sounder = Vehicle(route[1:], 1.5, 0.15, 2.0, random, route[0]), Sounder(random, terrain, beams, altitude)
+    sounder.follow(vehicle)
+    vehicle.depth = vehicle.wanted_depth or vehicle.depth
+    sensors: list[Sensor] = [Compass(random, compass_errors), PressureSensor(random), DopplerLog(random)]
+    return Dive(vehicle, [*sensors, DescentFix(random, descent_sigma), sounder], {}, duration)
+
+
+def straight_across(random: np.random.Generator, terrain: Terrain, duration: float) -> Dive:
+    """From near the middle of a map, on any heading."""
+    low, high = terrain.bounds
+    start = (low + high) / 2 + complex(*random.uniform(-0.15, 0.15, 2) * [(high - low).real, (high - low).imag])
+    return over_terrain(random, terrain, [start, start + cmath.rect(1e6, random.uniform(0, math.tau))], duration)
+
+
+def seabed(random: np.random.Generator, false_ranges: float) -> Dive:
+    """A straight run over rolling seabed with a multibeam, after a descent that left the vehicle some 30 m off"""
+    raster = make_seabed(random, sparse=False)
+    return replace(straight_across(random, HeightMap(raster), 200.0), seabed=raster)
+
+
+def plain(random: np.random.Generator, false_ranges: float) -> Dive:
+    """The same over a plain with a few mounds"""
+    raster = make_seabed(random, sparse=True)
+    return replace(straight_across(random, HeightMap(raster), 400.0), seabed=raster)
+
+
+def survey(random: np.random.Generator, false_ranges: float) -> Dive:
+    """A multibeam survey that crosses its own path, with an unswung compass"""
+    raster, route = (
+        make_seabed(random, sparse=False),
+        [0, 200, 200 + 100j, 100 + 100j, 100 - 100j, -100j, 100j, 200 + 20j],
+    )
+    return replace(over_terrain(random, HeightMap(raster), route, 720.0, 0.1, compass_errors=1.0), seabed=raster)
+
+
 SCENARIOS: dict[str, Callable[[np.random.Generator, float], Dive]] = {
-    scenario.__name__: scenario for scenario in (lbl, straight, room, harbour, canal)
+    scenario.__name__: scenario for scenario in (lbl, straight, room, harbour, canal, seabed, plain, survey)
 }

@@ -21,9 +21,13 @@ class Sensor(Protocol):
 class Compass:
     period = 0.2
 
-    def __init__(self, random: np.random.Generator) -> None:
+    def __init__(self, random: np.random.Generator, errors: float = 1.0) -> None:
+        """`errors` scales the offset and deviation of an unswung magnetic compass."""
         self._random = random
-        self._offset, self._once, self._twice = random.normal(0, 0.03), *random.rayleigh([0.03, 0.015])
+        self._offset, self._once, self._twice = (
+            errors * random.normal(0, 0.03),
+            *errors * random.rayleigh([0.03, 0.015]),
+        )
         self._phases = random.uniform(0, math.tau, 2)
 
     def read(self, t: float, vehicle: Vehicle) -> Iterator[Event]:

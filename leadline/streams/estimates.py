@@ -1,6 +1,6 @@
 """The messages that operators derive from sensor messages."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from msgspec import field
@@ -211,6 +211,53 @@ class Mosaic(Message, frozen=True):
     cell: float
     width: int
     pixels: Bytes
+
+
+class Relief(Message, frozen=True):
+    """Depths of the seabed, nan where unknown. Rows of `width` run east, and go north from the point (north, east)."""
+
+    north: float
+    east: float
+    north_spacing: float
+    east_spacing: float
+    width: int
+    depths: Floats
+
+
+class Cloud(Message, frozen=True):
+    """Equally likely particles. `yaw` is each one's correction to the compass."""
+
+    north: Floats
+    east: Floats
+    depth: Floats
+    yaw: Floats
+
+
+class HeadingCommand(Message, frozen=True):
+    """Steer this heading for about `length` metres; or if not `active`, go back to the mission's course."""
+
+    active: bool
+    heading: float | None = None
+    length: float | None = None
+
+
+class ActionScores(Message, frozen=True):
+    """How much each heading promised, nan if it was unsafe, and the one that was chosen."""
+
+    headings: Floats
+    scores: Floats
+    chosen: float | None = None
+
+
+class File(Message, frozen=True):
+    """As an output of a graph, it is written whole as <name><suffix>, and not as CSV."""
+
+    suffix: ClassVar[str] = ".bin"
+    data: bytes
+
+
+class OctreeFile(File, frozen=True):
+    suffix: ClassVar[str] = ".octree"
 
 
 MESSAGE_TYPES: dict[str, type[Message]] = {

@@ -1,0 +1,36 @@
+leadline: 1
+doc: terrain-nav, with a heading command that steers over telling ground until the filter has converged.
+
+params:
+  map: {default: null, doc: "A map.octree, or a GeoTIFF, BAG, netCDF, ESRI ASCII or XYZ grid"}
+  vertical: {default: auto, doc: "Whether a grid holds elevation or depth; all negative means elevation"}
+  crs: {default: null, doc: "A grid's coordinate system, if it names none"}
+
+# Messages of equal time are admitted in this order.
+inputs:
+  attitude: Attitude
+  depth: Depth
+  dvl: Dvl
+  fix: {type: Fix, optional: true}
+  multibeam: Multibeam
+
+nodes:
+  track:
+    use: dead_reckoning
+    in: {attitude: attitude, depth: depth, dvl: dvl}
+  filter:
+    use: terrain_filter
+    with: {map: $map, vertical: $vertical, crs: $crs}
+    in: {attitude: attitude, depth: depth, step: track.step, fix: fix, ping: multibeam}
+  select:
+    use: action_selector
+    with: {map: $map, vertical: $vertical, crs: $crs}
+    in: {ping: multibeam, cloud: filter.cloud, reckoned: track.pose, pose: filter.pose}
+
+outputs:
+  trajectory: filter.pose
+  dead_reckoning: track.pose
+  particles: filter.snapshots
+  relief: filter.relief
+  command: select.command
+  actions: select.scores

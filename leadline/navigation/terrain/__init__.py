@@ -1,0 +1,1 @@
+"""Maps of the seabed and navigating by them, after Fairfield and Wettergreen."""

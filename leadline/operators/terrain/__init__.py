@@ -1,0 +1,1 @@
+"""Operators that map the seabed, navigate by it, and choose where to go."""

@@ -1,0 +1,159 @@
+"""Navigating by a given map."""
+
+import math
+
+import numpy as np
+
+from leadline.navigation import noise
+from leadline.navigation.arrays import Points
+from leadline.navigation.particles import MAX_PARTICLES, modes_of
+from leadline.navigation.terrain.localiser import TIDE, Localiser, Tuning
+from leadline.navigation.terrain.matching import Ping
+from leadline.operators.contract import Output, optional
+from leadline.operators.parameters import param
+from leadline.operators.terrain.common import MapUser, relief
+from leadline.operators.terrain.particles import PingFilter
+from leadline.streams.estimates import Cloud
+from leadline.streams.messages import Fix, Multibeam
+
+_SEARCH_BEAMS = 32
+_CLOUD = 48
+
+
+class TerrainFilter(PingFilter, MapUser):
+    """Find the vehicle on a map of the seabed with a particle filter, from a multibeam or a DVL's four ranges.
+
+    It estimates the tide and the compass's error. It claims convergence only once the map has borne one position
+    out, and searches again more widely if it stops doing so.
+    """
+
+    particles: int = param(800, "How many, once the cloud has drawn together", minimum=20, maximum=MAX_PARTICLES // 8)
+    search_factor: int = param(8, "How many times as many it searches with", minimum=1, maximum=8)
+    tide_sigma: float = param(1.0, "Prior error of depth against the map's datum, m", minimum=0, maximum=100)
+    start_sigma: float = param(35.0, "With no fix: the error of starting at the map's (0, 0), m", above=0, maximum=1e5)
+    max_sigma: float = param(1.0, "Converged needs a cloud this tight, m, or a quarter of the map's cell", above=0)
+
+    cloud = Output(Cloud, "A small sample after each ping that is used, for action_selector")
+
+    def start(self) -> None:
+        super().start()
+        self._terrain = self._open_map()
+        self._bias = self._terrain.bias * self._terrain.resolution
+        self._prior: tuple[complex, float] | None = None
+        """Where the search began, less the dead reckoning by then, and how wide it was."""
+        self._modes, self._strays = 0, 0
+
+    def _tuning(self, range_sigma: float = 0.15) -> Tuning:
+        cell = self._terrain.resolution
+        map_sigma = self.map_sigma or math.hypot(range_sigma, self._terrain.roughness * cell)
+        patch = self.patch or 4 * max(cell, 2.5)
+        return Tuning(
+            self.particles,
+            self.search_factor,
+            cell,
+            patch,
+            map_sigma,
+            self.tide_sigma,
+            self.heading_sigma,
+            self.speed_scale_sigma,
+        )
+
+    def _search(self, centre: complex, sigma: float) -> None:
+        def draw(count: int) -> Points:
+            return centre + sigma * self.random.standard_normal(2 * count).view(np.complex128)
+
+        self._prior, self._modes = (centre - self._reckoned, sigma), 0
+        self._filter = Localiser(self._tuning(), self.random, draw, sigma > self._terrain.resolution)
+
+    @optional
+    def on_fix(self, fix: Fix) -> None:
+        """In the map's frame, or in degrees if the map has a coordinate system"""
+        place, sigma = self._on_map(fix), noise.stated(fix.sigma, noise.FIX_SIGMA)
+        self._t = max(self._t, fix.t)
+        if self._filter is None or not self._frame:
+            self._frame, self._corners = 1, []
+            self._search(place, sigma)
+            return
+        particles, spread = self._filter.particles, self._filter.particles.spread()
+        if abs(place - spread.mean) > 4 * math.hypot(sigma, spread.sigma):
+            self._strays += 1
+            self.count("rejected")
+            if self._strays >= 3:
+                self._recover("three fixes in a row contradicted it", place, sigma)
+        elif sigma < spread.sigma / 5:
+            self._search(place, sigma)
+        else:
+            self._strays, self._prior = 0, (place - self._reckoned, sigma)
+            particles.weigh(np.asarray(abs(particles.positions - place) ** 2 / (2 * sigma**2)))
+            self._filter.resample()
+
+    def _on_map(self, fix: Fix) -> complex:
+        if fix.north is not None and fix.east is not None:
+            return complex(fix.north, fix.east)
+        if not self._terrain.crs:
+            raise ValueError("a fix in degrees needs a map with a coordinate system: set the parameter `crs`")
+        from pyproj import Proj
+
+        projection = Proj(self._terrain.crs)
+        east, north = projection(fix.longitude, fix.latitude)
+        self._grid_north = -math.radians(projection.get_factors(fix.longitude, fix.latitude).meridian_convergence)
+        return complex(north, east)
+
+    def on_ping(self, ping: Multibeam) -> None:
+        self._take(ping)
+
+    def _begin_without_fix(self) -> None:
+        low, high = self._terrain.bounds
+        if low.real <= 0 <= high.real and low.imag <= 0 <= high.imag:
+            self._search(self._reckoned, self.start_sigma)
+        else:
+            self.warn("no fix came before the first ping, so the whole map is searched, which may take long or fail")
+            self._search((low + high) / 2, abs(high - low) / 4)
+
+    def _use(self, ping: Ping) -> None:
+        if self._filter is None:
+            self._begin_without_fix()
+        assert self._filter is not None and self._prior is not None
+        if (travelled := self._is_due(self._terrain.resolution)) is None:
+            return
+        localiser, cast = self._filter, self._terrain.cast
+        stride = max(min(len(localiser.particles) // self.particles, len(ping.ranges) // _SEARCH_BEAMS), 1)
+        localiser.weigh(cast, ping._replace(directions=ping.directions[::stride], ranges=ping.ranges[::stride]))
+        if localiser.coverage < 0.05:
+            self.count("off the map")
+            self.warn("pings fell where the map has no data; check that the fixes are in its frame")
+        localiser.resample()
+        localiser.verify(cast, ping, travelled)
+        self._modes = len(modes_of(localiser.particles.positions, localiser.particles.weights))
+        self.cloud.emit(self._cloud(_CLOUD, ping.depth))
+        if localiser.is_lost:
+            start, sigma = self._prior
+            low, high = self._terrain.bounds
+            self._recover(
+                "the map stopped fitting",
+                start + self._reckoned,
+                min(max(2 * sigma, self.start_sigma), abs(high - low) / 2),
+            )
+        elif localiser.proven:
+            self._prior = localiser.particles.spread().mean - self._reckoned, 0.0
+
+    def _recover(self, why: str, centre: complex, sigma: float) -> None:
+        self._recoveries, self._strays = self._recoveries + 1, 0
+        self.count("restarts")
+        self.warn(f"the filter was lost at t={self._t:.1f}: {why}. It searched again within {sigma:.0f} m")
+        self._search(centre, sigma)
+
+    def _is_converged(self, sigma: float) -> bool:
+        tight = sigma <= max(self.max_sigma, self._terrain.resolution / 4) + self._bias
+        return self._filter is not None and self._filter.proven and self._modes == 1 and tight and not self._strays
+
+    def finish(self) -> None:
+        super().finish()
+        if self._filter and self._corners:
+            particles = self._filter.particles
+            self.figure("tide", -float(particles.states[TIDE] @ particles.weights))
+            self.figure("modes", self._modes)
+            margin = 25 * self._terrain.resolution * (1 + 1j)
+            self.relief.emit(relief(self._t, self._terrain, self._corners[0] - margin, self._corners[1] + margin))
+            if not self._filter.proven:
+                self.warn("the seabed never bore out one position: it may be too flat here, or the fix too far off")
