@@ -23,7 +23,7 @@ from leadline.navigation.terrain.grid_files import GridFile, write_geotiff
 from leadline.simulation.scenarios import over_terrain, survey
 from leadline.simulation.seabed import make_seabed, seabed_depth
 
-DURATION, PATIENCE = 200.0, 600.0
+DURATION, PATIENCE = 200.0, 400.0
 LEAST_RELIEF = 0.5  # m, as the standard deviation about a plane, in a 100 m square at each end and the middle
 
 

@@ -11,6 +11,7 @@ from leadline.api import conclude
 from leadline.errors import LeadlineError
 from leadline.graphs.graph import Graph
 from leadline.graphs.hosts import Part, part_of
+from leadline.navigation.terrain.octree_file import export_geotiff, is_octree
 from leadline.replay import link, player
 from leadline.replay.convert import convert_log
 from leadline.replay.inventory import inventory
@@ -127,7 +128,12 @@ def play(
 def convert(
     source: str | Path, dest: str | Path, *, json: bool = False, on_warning: Notice | None = None
 ) -> dict[str, int]:
-    """Write a log as a new folder of CSV, or FILE.mcap. With `json`, Foxglove and Lichtblick can open that."""
+    """Write a log as a new folder of CSV, or FILE.mcap. With `json`, Foxglove and Lichtblick can open that.
+
+    A map.octree is written as FILE.tif. Gives the number of rows of each topic, or of cells.
+    """
+    if Path(source).is_file() and is_octree(Path(source)):
+        return {"cells": export_geotiff(Path(source), Path(dest))}
     log = open_log(source, None)
     counts = convert_log(log, Path(dest), json)
     log.ledger.tell(on_warning)

@@ -41,9 +41,9 @@ def info(
 
 def convert(
     source: LogPath,
-    dest: Annotated[Path, typer.Argument(help="A new folder for CSV files, or FILE.mcap.")],
+    dest: Annotated[Path, typer.Argument(help="A new folder for CSV files, FILE.mcap, or for a map FILE.tif.")],
     as_json: Annotated[bool, typer.Option("--json", help="Write JSON channels, for Foxglove and Lichtblick.")] = False,
 ) -> None:
-    """Convert a log to a folder of CSV files, or to MCAP."""
+    """Convert a log to a folder of CSV files, or to MCAP; or a map.octree to GeoTIFF."""
     counts = live.convert(source, dest, json=as_json, on_warning=warn)
     say(f"Wrote {dest}: " + (", ".join(f"{count:,} {topic}" for topic, count in counts.items()) or "no messages"))

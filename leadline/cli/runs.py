@@ -15,7 +15,12 @@ from leadline.replay import evaluation
 from leadline.simulation.scenarios import BEACON_DEPTH, SCENARIOS
 
 # The scenario, the graph and its settings.
-DEMOS = {"beacons": ("lbl", "beacon-slam", [f"beacon_depth={BEACON_DEPTH:g}"]), "walls": ("harbour", "wall-slam", [])}
+DEMOS = {
+    "beacons": ("lbl", "beacon-slam", [f"beacon_depth={BEACON_DEPTH:g}"]),
+    "walls": ("harbour", "wall-slam", []),
+    "terrain": ("seabed", "terrain-nav", ["map={seabed}"]),
+    "active": ("plain", "terrain-active-simulated", ["map={seabed}"]),
+}
 _DEMO_MARK = ".made-by-leadline-demo"
 
 
@@ -54,17 +59,26 @@ def demo(
         raise LeadlineError(f"unknown demo '{name}': {suggest(name, DEMOS)}")
     scenario, graph, sets = DEMOS[name]
     dive = out / "dive"
+    sets, truth = [one.format(seabed=dive / "truth" / "seabed.tif") for one in sets], dive / "truth"
     if (dive / _DEMO_MARK).exists():
         for folder in ("log", "truth"):
             shutil.rmtree(dive / folder, ignore_errors=True)
     say(f"Simulating: {SCENARIOS[scenario].__doc__}.")
-    api.simulate(scenario, dive, seed=1)
+    steered = name == "active"  # the graph flies the vehicle itself, and needs only the seabed and a clock
+    api.simulate(scenario, dive, seed=1, duration=0.1 if steered else None)
+    if steered:
+        for file in [*(dive / "log").iterdir(), truth / "trajectory.csv"]:
+            file.unlink()
+        (dive / "log" / "clock.csv").write_text("t\n" + "".join(f"{n / 2}\n" for n in range(600)))
+        truth = out / "truth.csv"
     (dive / _DEMO_MARK).touch()
     say(f"$ leadline replay {graph} {dive / 'log'} --out {out} " + " ".join(f"--set {one}" for one in sets), "dim")
     say("The first run compiles its kernels, which takes some seconds.\n", "dim")
     replay(graph, dive / "log", out, sets)
-    say(f"\n$ leadline evaluate {out} {dive / 'truth'}", "dim")
-    evaluate(out, dive / "truth")
+    on_map = "terrain" in graph
+    track = out / "trajectory.csv" if on_map else out
+    say(f"\n$ leadline evaluate {track} {truth}" + (" --no-align" if on_map else ""), "dim")
+    evaluate(track, truth, align=not on_map)
 
 
 def simulate(
@@ -80,6 +94,8 @@ def simulate(
         f"{count:,} {topic}" for topic, count in counts.items() if topic not in ("truth", "beacons", "walls")
     )
     say(f"Wrote {out / 'log'} ({rows}) and {out / 'truth'}")
+    if "multibeam" in counts:
+        say(f"To navigate by the seabed, replay terrain-nav with --set map={out / 'truth' / 'seabed.tif'}")
     if "depth" in counts and "beacons" in counts:
         say(f"The beacons lie {BEACON_DEPTH:g} m deep: replay with --set beacon_depth={BEACON_DEPTH:g}")
 

@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Ellipse
 
 from leadline.replay.result import Result
+from leadline.report.drawing import BLUE, GREEN, GREY, MOST_PANELS, ORANGE, PURPLE, RED, Outputs, grid_of
+from leadline.report.terrain import action_scores, clouds, shade
 from leadline.streams.estimates import (
     Beacon,
     Candidate,
@@ -24,35 +26,14 @@ from leadline.streams.estimates import (
     VoteMap,
     Wall,
 )
-from leadline.streams.messages import Message
 
-_MOST_ROWS = 5000
-_MOST_PANELS = 12
-_BLUE, _ORANGE, _GREY, _RED, _GREEN, _PURPLE = "#1769aa", "#e08a00", "#8a94a0", "#d1352b", "#1b8a5a", "#8a4fbf"
 _STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
-
-Tables = dict[str, np.ndarray]
 
 
 class Picture(NamedTuple):
     title: str
     caption: str
     png: bytes
-
-
-class Outputs:
-    """A run's outputs by their type, thinned to what a picture can show."""
-
-    def __init__(self, result: Result) -> None:
-        self._result = result
-        self._tables: dict[type[Message], Tables] = {}
-
-    def of(self, kind: type[Message]) -> Tables:
-        if kind not in self._tables:
-            names = [name for name, carried in self._result._types().items() if issubclass(carried, kind)]
-            tables = {name: self._result._read(name, _MOST_ROWS) for name in names}
-            self._tables[kind] = {name: table for name, table in tables.items() if len(table)}
-        return self._tables[kind]
 
 
 def pictures(result: Result) -> Iterator[Picture]:
@@ -93,39 +74,40 @@ def _chart(outputs: Outputs) -> Figure | None:
         return None
     figure = Figure((9.5, 7.2))
     axes = figure.add_axes((0.08, 0.07, 0.9, 0.86))
-    main = next(iter(tracks.values()), None)
-    for (name, table), colour in zip(poses.items(), (_ORANGE, _GREY, _PURPLE, _GREEN), strict=False):
+    main = next(iter(tracks.values())) if tracks else _last_frame(next(iter(poses.values())))
+    if image := shade(axes, outputs):
+        figure.colorbar(image, figure.add_axes((0.91, 0.25, 0.015, 0.5)), label="depth (m)").ax.invert_yaxis()
+        axes.set_position((0.08, 0.07, 0.82, 0.86))
+    for (name, table), colour in zip(poses.items(), (ORANGE, GREY, PURPLE, GREEN), strict=False):
         track = _last_frame(table)
         label, north, east = name.replace("_", " "), track["north"], track["east"]
-        if main is not None and colour != _ORANGE and not table["frame"][-1]:  # dead reckoning knows no fixes
+        if colour != ORANGE and not table["frame"][-1]:  # dead reckoning knows no fixes
             north, east = north - north[0] + main["north"][0], east - east[0] + main["east"][0]
-        axes.plot(east, north, color=colour, lw=1, ls="-" if colour == _ORANGE else "--", label=label)
-        if colour == _ORANGE:
+        axes.plot(east, north, color=colour, lw=1, ls="-" if colour == ORANGE else "--", label=label)
+        if colour == ORANGE:
             axes.plot(east[0], north[0], "o", color=colour)
             for row in track[np.linspace(0, len(track) - 1, 14).astype(int)]:
                 _ellipse(axes, row, colour)
-    for (name, track), colour in zip(tracks.items(), (_BLUE, _GREEN), strict=False):
+    for (name, track), colour in zip(tracks.items(), (BLUE, GREEN), strict=False):
         axes.plot(track["east"], track["north"], color=colour, lw=1.4, label=name.replace("_", " "))
         axes.plot(track["east"][0], track["north"][0], "o", color=colour)
     for name, maps in outputs.of(LocalMap).items():
         for row in maps:
-            axes.add_artist(
-                Circle((row["east"], row["north"]), row["radius"], fill=False, color=_GREEN, ls=":", lw=0.7)
-            )
-        axes.plot(maps["east"], maps["north"], "+", color=_GREEN, label=name.replace("_", " "))
+            axes.add_artist(Circle((row["east"], row["north"]), row["radius"], fill=False, color=GREEN, ls=":", lw=0.7))
+        axes.plot(maps["east"], maps["north"], "+", color=GREEN, label=name.replace("_", " "))
     for name, walls in outputs.of(Wall).items():
         gap = np.full(len(walls), np.nan)
         east, north = (np.column_stack([walls[f"{k}1"], walls[f"{k}2"], gap]).ravel() for k in ("east", "north"))
         axes.plot(east, north, color="black", lw=2, label=name)
     for name, beacons in outputs.of(Beacon).items():
-        axes.plot(beacons["east"], beacons["north"], "^", color=_RED, ms=9, label=name)
+        axes.plot(beacons["east"], beacons["north"], "^", color=RED, ms=9, label=name)
         for row in beacons[:100]:
-            _ellipse(axes, row, _RED)
-            _label(axes, row["beacon"], row, _RED)
+            _ellipse(axes, row, RED)
+            _label(axes, row["beacon"], row, RED)
     for name, candidates in outputs.of(Candidate).items():
-        axes.plot(candidates["east"], candidates["north"], "^", color=_PURPLE, mfc="none", ms=9, label=name)
+        axes.plot(candidates["east"], candidates["north"], "^", color=PURPLE, mfc="none", ms=9, label=name)
         for row in candidates[:100]:
-            _label(axes, f"{row['beacon']}?", row, _PURPLE)
+            _label(axes, f"{row['beacon']}?", row, PURPLE)
     axes.set(xlabel="east (m)", ylabel="north (m)")
     axes.set_aspect("equal", "datalim")
     axes.margins(0.08)
@@ -141,13 +123,14 @@ def _uncertainty(outputs: Outputs) -> Figure | None:
     axes = figure.add_axes((0.08, 0.15, 0.9, 0.72))
     start = min(table["t"][0] for table in poses.values())
     least = math.inf
-    for (name, table), colour in zip(poses.items(), (_ORANGE, _GREY, _PURPLE, _GREEN), strict=False):
+    for (name, table), colour in zip(poses.items(), (ORANGE, GREY, PURPLE, GREEN), strict=False):
+        table = table[(table["var_north"] < 1e11) | (table["var_north"] == table["var_north"].min())]  # before any fix
         t, (nn, ne, ee) = table["t"] - start, (table[key] for key in ("var_north", "cov_north_east", "var_east"))
         sigma = np.sqrt((nn + ee) / 2 + np.hypot((nn - ee) / 2, ne))
         axes.plot(t, sigma, color=colour, lw=1.2, label=name.replace("_", " "))
         least = min(least, np.median(sigma) / 30)
-        if np.isfinite(table["map_sigma"]).any():
-            axes.plot(t, table["map_sigma"], color=_BLUE, lw=1.2, label=f"{name}, relative to the map")
+        if np.isfinite(table["map_sigma"]).any() and not np.allclose(table["map_sigma"], sigma, 0.01, equal_nan=True):
+            axes.plot(t, table["map_sigma"], color=BLUE, lw=1.2, label=f"{name}, relative to the map")
             least = min(least, np.nanmin(table["map_sigma"]) / 2)
         if table["converged"].any():
             band = axes.get_xaxis_transform()
@@ -156,7 +139,7 @@ def _uncertainty(outputs: Outputs) -> Figure | None:
                 0,
                 1,
                 where=table["converged"].tolist(),
-                color=_GREEN,
+                color=GREEN,
                 alpha=0.12,
                 lw=0,
                 transform=band,
@@ -173,23 +156,15 @@ def _uncertainty(outputs: Outputs) -> Figure | None:
     return figure
 
 
-def _panels(count: int, across: int, height: float) -> tuple[Figure, list[Axes]]:
-    down = math.ceil(count / across)
-    inches = down * height + 0.7
-    figure = Figure((9.5, inches))
-    figure.subplots_adjust(0.08, 0.5 / inches, 0.98, 1 - 0.55 / inches, wspace=0.2, hspace=0.32)
-    return figure, [figure.add_subplot(down, across, number + 1) for number in range(count)]
-
-
 def _ranges(outputs: Outputs) -> Figure | None:
     table = next(iter(outputs.of(CheckedRange).values()), None)
     if table is None:
         return None
-    names = np.unique(table["beacon"])[:_MOST_PANELS]
-    figure, panels = _panels(len(names), min(len(names), 2), 2.5)
+    names = np.unique(table["beacon"])[:MOST_PANELS]
+    figure, panels = grid_of(len(names), min(len(names), 2), 2.5)
     for axes, name in zip(panels, names, strict=True):
         own = table[table["beacon"] == name]
-        for verdict, colour in (("outlier", _RED), ("unlocated", _GREY), ("inlier", _BLUE)):
+        for verdict, colour in (("outlier", RED), ("unlocated", GREY), ("inlier", BLUE)):
             rows = own[own["verdict"] == verdict]
             axes.plot(rows["t"] - table["t"].min(), rows["range"], ".", color=colour, ms=2.5, label=verdict)
         axes.set_title(f"{name[:24]}: {np.mean(own['verdict'] == 'inlier'):.0%} inliers", loc="left", fontsize=9)
@@ -203,12 +178,12 @@ def _votes(outputs: Outputs) -> Figure | None:
     table = next(iter(outputs.of(VoteMap).values()), None)
     if table is None:
         return None
-    maps = table[:_MOST_PANELS]
-    figure, panels = _panels(len(maps), min(len(maps), 2 if len(maps) <= 4 else 3), 3.4)
+    maps = table[:MOST_PANELS]
+    figure, panels = grid_of(len(maps), min(len(maps), 2 if len(maps) <= 4 else 3), 3.4)
     for axes, row in zip(panels, maps, strict=True):
         east, north, votes = (row[key][::-1] for key in ("east", "north", "votes"))
         axes.scatter(east, north, c=votes, cmap="YlOrRd", vmin=0, s=9, marker="s", linewidths=0)
-        axes.plot(row["track_east"], row["track_north"], ".", color=_BLUE, ms=2)
+        axes.plot(row["track_east"], row["track_north"], ".", color=BLUE, ms=2)
         axes.plot(east[-1], north[-1], "k+", ms=10)
         axes.set_aspect("equal", "datalim")
         verdict = "passed the ratio test" if row["decided"] else "ambiguous"
@@ -224,7 +199,7 @@ def _mosaics(outputs: Outputs) -> Figure | None:
     mosaics = list(outputs.of(Mosaic).items())[:4]
     if not mosaics:
         return None
-    figure, panels = _panels(len(mosaics), min(len(mosaics), 2), 5.0)
+    figure, panels = grid_of(len(mosaics), min(len(mosaics), 2), 5.0)
     for axes, (name, (row, *_)) in zip(panels, mosaics, strict=True):
         image, north, east, cell = row["pixels"].reshape(-1, row["width"]), row["north"], row["east"], row["cell"]
         extent = east, east + cell * image.shape[1], north, north + cell * image.shape[0]
@@ -242,7 +217,13 @@ _PICTURES: list[tuple[str, str, Callable[[Outputs], Figure | None]]] = [
         _chart,
     ),
     ("Sonar", "Every echo, laid out along each track. A better track gives sharper walls.", _mosaics),
+    ("Particles", "The filter's belief at several times. Each panel has its own scale.", clouds),
     ("Uncertainty", "The long axis of the position's error ellipse.", _uncertainty),
+    (
+        "Actions",
+        "How well each heading would tell the particles apart, as a share of the best. Grey is unsafe.",
+        action_scores,
+    ),
     ("Ranges", "Each beacon's ranges, and the verdict on them.", _ranges),
     (
         "Votes",

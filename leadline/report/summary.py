@@ -3,7 +3,7 @@
 from typing import Any
 
 from leadline.replay.result import Result
-from leadline.streams.estimates import Beacon, Candidate, Pose, Wall
+from leadline.streams.estimates import Beacon, Candidate, File, Pose, Wall
 
 COUNT_HEADER = ("node", "operator", "in", "out", "rejected", "late", "dropped")
 
@@ -37,6 +37,8 @@ def findings(result: Result) -> list[str]:
         if issubclass(kind, Pose) and name == "trajectory" and (row := result._last(name)) is not None:
             state = f"converged, to {row['map_sigma']:.2g} m within the map" if row["converged"] else "not converged"
             lines.append(f"Last position: north {row['north']:.2f}, east {row['east']:.2f}; {state}.")
+        elif issubclass(kind, File) and result.summary["outputs"][name]:
+            lines.append(f"Made {name}{kind.suffix}.")
         elif issubclass(kind, Wall):
             lines.append(f"Walls mapped: {result.summary['outputs'][name]}.")
         elif issubclass(kind, Beacon | Candidate):

@@ -25,7 +25,7 @@ def make_seabed(random: np.random.Generator, sparse: bool) -> Raster:
         depths = 100 + rough(120, 8) + rough(30, 2) + rough(8, 0.5)
     else:
         spikes = (random.random((_SIDE, _SIDE)) < 1.5e-4) * random.choice([-1.0, 1.0], (_SIDE, _SIDE))
-        depths = 100 + rough(300, 0.3) + 3 * math.tau * 3**2 * gaussian_filter(spikes, 3) * (1 + rough(8, 0.3))
+        depths = 100 + rough(300, 0.3) + 6 * math.tau * 3**2 * gaussian_filter(spikes, 3) * (1 + rough(8, 0.3))
     return Raster(depths, -(_SIDE - 1) * _CELL / 2 * (1 + 1j), (_CELL, _CELL))
 
 

@@ -1,6 +1,7 @@
 import pytest
 import reactivex
 from reactivex import operators as ops
+from support import write
 
 import leadline
 from leadline import LeadlineError, Operator, Output, ParameterError, param
@@ -62,12 +63,16 @@ def test_a_handler_without_a_type_is_explained():
 
 
 @pytest.mark.parametrize("name", known_operators())
-def test_every_operator_is_documented_and_survives_an_empty_stream(name):
+def test_every_operator_is_documented_and_survives_an_empty_stream(name, tmp_path):
     kind = known_operators()[name]
     parameters = parameters_of(kind).values()
     assert summary_of(kind)
     assert all(parameter.doc for parameter in parameters)
-    harness = Harness(leadline.operator(name, **{p.name: REQUIRED[p.name] for p in parameters if p.required})).finish()
+    grid = write(tmp_path / "map.xyz", "0 0 -5\n1 0 -5\n0 1 -5\n1 1 -5\n")
+    given = {p.name: REQUIRED[p.name] for p in parameters if p.required} | {
+        p.name: str(grid) for p in parameters if p.name == "map"
+    }
+    harness = Harness(leadline.operator(name, **given)).finish()
     assert not any(harness[port] for port in outputs_of(kind))
 
 

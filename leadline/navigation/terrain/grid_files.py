@@ -50,7 +50,7 @@ def _in_metres(grid: Any, crs: Any) -> Any:
         return grid, ""
     system = CRS.from_user_input(crs)
     system = system.sub_crs_list[0] if system.is_compound else system
-    middle = grid.transform * (grid.width / 2, grid.height / 2)
+    middle = grid.xy(grid.height // 2, grid.width // 2)
     if system.is_engineering:
         return grid, ""
     longitude, latitude = Transformer.from_crs(system, "EPSG:4326", always_xy=True).transform(*middle)
@@ -131,7 +131,7 @@ class GridFile(Windowed):
         from rasterio.windows import Window
 
         grid, place = self._grid, self._grid.transform
-        columns, rows = np.sort(np.array([~place * (end.imag, end.real) for end in (low, high)]).T)
+        columns, rows = np.sort(np.array([((end.imag - place.c) / place.a, (end.real - place.f) / place.e) for end in (low, high)]).T)
         (left, right), (top, bottom) = (
             (first := int(np.clip(ends[0] - 1, 0, size - 2)), int(np.clip(ends[1] + 2, first + 2, size)))
             for ends, size in ((columns, grid.width), (rows, grid.height))

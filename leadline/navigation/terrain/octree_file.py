@@ -9,10 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from leadline.errors import LeadlineError
+from leadline.navigation.terrain.grid_files import write_geotiff
 from leadline.navigation.terrain.octree import MAX_LEVEL, Forest, Octree, adopt
+from leadline.navigation.terrain.surface import Surface
 
 MAGIC = b"LEADLINE OCTREE\n"
 FORMAT_VERSION = 1
+MAX_EXPORT_SIDE = 10_000  # cells; a wider map is written coarser
 MAX_BYTES = 4 * 2**30
 _HEADER = struct.Struct("<IddddiIIII")  # version, resolution, origin, root, level, nodes, bricks, length of the CRS
 
@@ -56,3 +59,14 @@ def _parse(data: bytes, path: Path) -> Octree:
     forest.nodes = np.frombuffer(arrays, "<i4", 8 * nodes).reshape(-1, 8).astype(np.int32)
     forest.bricks = np.frombuffer(arrays, np.int8, 64 * bricks, 32 * nodes).reshape(-1, 64).copy()
     return adopt(forest, root, level)
+
+
+def export_geotiff(source: Path, dest: Path) -> int:
+    """Write an octree's seabed, and give the number of cells that hold a depth."""
+    if dest.suffix.lower() not in (".tif", ".tiff") or dest.exists():
+        raise LeadlineError(f"a map is converted to a new FILE.tif, which {dest} is not: choose another name")
+    surface = Surface(read_octree(source))
+    raster = surface.raster(*surface.bounds, MAX_EXPORT_SIDE)
+    dest.parent.mkdir(parents=True, exist_ok=True)
+    write_geotiff(dest, raster, surface.crs)
+    return int(np.isfinite(raster.depths).sum())

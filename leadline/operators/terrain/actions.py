@@ -1,13 +1,14 @@
 """Steering so as to be found."""
 
 import math
-from collections import deque
 from typing import Literal
 
 import numpy as np
 
+from leadline.navigation.arrays import Floats
 from leadline.navigation.geometry import wrap
-from leadline.navigation.terrain.actions import score_leg
+from leadline.navigation.terrain.actions import Heard, discrimination, is_safe
+from leadline.navigation.terrain.casting import beam_directions
 from leadline.operators.contract import Operator, Output
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import MapUser
@@ -15,6 +16,7 @@ from leadline.streams.estimates import ActionScores, Cloud, HeadingCommand, Pose
 from leadline.streams.messages import Multibeam
 
 _BEAMS = 16
+_MAX_ANGLE = 1.2  # rad from the vertical
 _LONGEST_LEG = 120.0  # s, for a vehicle that cannot make headway
 
 
@@ -28,6 +30,7 @@ class ActionSelector(MapUser, Operator):
         8, "How many evenly spaced headings to try, or a list of them in rad", minimum=-7, maximum=360
     )
     length: float = param(30.0, "Of a leg, m", above=0, maximum=1e4)
+    foresight: int = param(6, "How many legs ahead a heading is scored; the paper's is 1", minimum=1, maximum=50)
     clearance: float = param(2.0, "The least height above the seabed on a leg, m", minimum=0)
     policy: Literal["best", "random"] = param("best", "`random` picks any safe leg, as a baseline")
 
@@ -48,20 +51,24 @@ class ActionSelector(MapUser, Operator):
         self._ping: Multibeam | None = None
         self._cloud: Cloud | None = None
         self._leg: tuple[float, complex] | None = None
-        self._flown: deque[complex] = deque(maxlen=20)
+        self._heard, self._heading = Heard(2 * max(self._terrain.resolution, 2.5)), 0.0
         self._reckoned, self._steering = 0j, False
 
     def on_ping(self, ping: Multibeam) -> None:
         """For the sonar's geometry"""
         if np.isfinite(ping.ranges).any():
             self._ping = ping
+            if self._leg is not None:
+                heard = np.isfinite(ping.ranges) & (abs(ping.angles) <= _MAX_ANGLE)
+                across = ping.ranges[heard] * np.sin(ping.angles[heard])
+                self._heard.add(self._reckoned + 1j * across * np.exp(1j * self._heading))
 
     def on_cloud(self, cloud: Cloud) -> None:
         self._cloud = cloud
 
     def on_reckoned(self, pose: Pose) -> None:
         """Dead reckoning, to measure the legs"""
-        self._reckoned = complex(pose.north, pose.east)
+        self._reckoned, self._heading = complex(pose.north, pose.east), pose.heading
 
     def on_pose(self, pose: Pose) -> None:
         """The filter's"""
@@ -80,21 +87,22 @@ class ActionSelector(MapUser, Operator):
             self._steering = False
             self.command.emit(HeadingCommand(t, False))
 
+    def _score(self, poses: Floats, heading: float, angles: Floats, reach: float) -> float:
+        if not is_safe(self._terrain, poses, heading, self.length, self.clearance):
+            return math.nan
+        beams = np.column_stack([beam_directions(angles, None, 0.0, 0.0, heading), np.full(len(angles), reach)])
+        gains, places = discrimination(self._terrain, poses, heading, self.length, self.foresight, beams)
+        return float(gains @ self._heard.novelty(self._reckoned + places))
+
     def _choose(self, pose: Pose) -> None:
         ping, cloud = self._ping, self._cloud
         if ping is None or cloud is None:
             return
         self._leg = pose.t, self._reckoned
         poses = np.column_stack([cloud.north, cloud.east, cloud.depth, cloud.yaw])
-        angles = ping.angles[abs(ping.angles) <= max(1.2, abs(ping.angles).min())]
+        angles = ping.angles[abs(ping.angles) <= max(_MAX_ANGLE, abs(ping.angles).min())]
         angles = angles[np.unique(np.linspace(0, len(angles) - 1, _BEAMS).round().astype(int))]
-        reach = 2 * float(np.nanmax(ping.ranges))
-        scores = np.array(
-            [score_leg(self._terrain, poses, h, self.length, angles, reach, self.clearance) for h in self._headings]
-        )
-        middles = self._reckoned + self.length / 2 * np.exp(1j * self._headings)
-        for flown in self._flown:  # ground that has been heard has little more to tell
-            scores *= 1 - 0.9 * np.exp(-((abs(middles - flown) / (self.length / 2)) ** 2))
+        scores = np.array([self._score(poses, h, angles, 2 * float(np.nanmax(ping.ranges))) for h in self._headings])
         safe = np.flatnonzero(np.isfinite(scores))
         if not len(safe):
             self.warn("no leg was safe and on the map, so the mission's course was kept")
@@ -107,7 +115,6 @@ class ActionSelector(MapUser, Operator):
             if self.policy == "random"
             else safe[np.argmax(scores[safe] * (1 - 0.02 * turns) - 1e-12 * turns)]
         )
-        self._flown.append(complex(middles[best]))
         self._steering = True
         self.scores.emit(ActionScores(pose.t, self._headings, scores, float(self._headings[best])))
         self.command.emit(HeadingCommand(pose.t, True, float(self._headings[best]), self.length))
