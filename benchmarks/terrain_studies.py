@@ -14,7 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
+from timing import interval
 
 import leadline
 from leadline.messages import Tick
@@ -101,10 +101,6 @@ def active_once(scratch, seed, policy):
     errors = errors_of(track, result["truth"])
     found = track["converged"] & (errors <= 2)
     return track["t"][np.argmax(found)] if found.any() else PATIENCE, (errors[track["converged"]] > 5).any()
-
-
-def interval(values):
-    return f"{np.mean(values):.3g} ± {stats.sem(values) * stats.t.ppf(0.975, len(values) - 1):.2g}"
 
 
 def active(pool, scratch):

@@ -11,7 +11,18 @@ from types import ModuleType
 from typing import Any
 
 from leadline.errors import LeadlineError, ParameterError, excerpt, suggest
-from leadline.operators import beacons, dead_reckoning, general, geography, mounting, sonar
+from leadline.operators import (
+    beacons,
+    dead_reckoning,
+    exploration,
+    general,
+    geography,
+    mounting,
+    range_only,
+    ranging,
+    sonar,
+    survey,
+)
 from leadline.operators.contract import Component
 from leadline.operators.ekf import motion, node, ranges, sensors, walls
 from leadline.operators.parameters import parameters_of
@@ -20,6 +31,9 @@ from leadline.operators.terrain.actions import ActionSelector
 from leadline.operators.terrain.mapping import OctreeMapping
 from leadline.operators.terrain.navigation import TerrainFilter
 from leadline.operators.terrain.slam import TerrainSlam
+from leadline.operators.tracking.annulus import AnnulusRanges
+from leadline.operators.tracking.calibration import RangeCalibration
+from leadline.operators.tracking.tracker import BeaconTracker
 from leadline.simulation.node import Simulator
 from leadline.streams.estimates import MESSAGE_TYPES
 from leadline.streams.messages import Message
@@ -36,8 +50,17 @@ BUILT_IN: dict[str, type[Component]] = {
     "mounting": mounting.Mounting,
     "local_fix": geography.LocalFix,
     "dead_reckoning": dead_reckoning.DeadReckoning,
+    "travel_time": ranging.TravelTime,
+    "place_ranges": ranging.PlaceRanges,
+    "data_sketch": ranging.DataSketch,
     "scgp": beacons.Scgp,
     "beacon_voting": beacons.BeaconVoting,
+    "frame_alignment": exploration.FrameAlignment,
+    "beacon_explorer": exploration.BeaconExplorer,
+    "beacon_survey": survey.BeaconSurvey,
+    "beacon_tracker": BeaconTracker,
+    "range_calibration": RangeCalibration,
+    "range_only_slam": range_only.RangeOnlySlam,
     "smoother": Smoother,
     "beam_segmentation": sonar.BeamSegmentation,
     "wall_extraction": sonar.WallExtraction,
@@ -56,6 +79,7 @@ BUILT_IN: dict[str, type[Component]] = {
     "depth": sensors.DepthStage,
     "fix": sensors.FixStage,
     "beacon_ranges": ranges.BeaconRanges,
+    "annulus_ranges": AnnulusRanges,
     "wall_lines": walls.WallLines,
 }
 

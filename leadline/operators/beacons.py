@@ -3,35 +3,30 @@
 import math
 from collections import deque
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
-from leadline.navigation import noise
-from leadline.navigation.beacons.scgp import consistency, partition
+from leadline.navigation.arrays import Mask
+from leadline.navigation.beacons.scgp import borne_out_at_home, consistency, partition
+from leadline.navigation.beacons.spheres import vote_in_depth
 from leadline.navigation.beacons.voting import Tally, vote
-from leadline.operators.contract import Component, Operator, Output
+from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.history import PoseHistory
 from leadline.operators.parameters import param
+from leadline.operators.ranging import Placer, as_range, has_room
 from leadline.streams.estimates import PlacedRange, Pose, Vote, VoteMap
 from leadline.streams.messages import Range
 
-MAX_BEACONS = 256
 _LEAST_WINDOW = 4
 _MAP_CELLS = 1500
 
 
-def has_room(node: Component, known: int) -> bool:
-    """Whether a node may take on another beacon. A corrupt feed can invent names without end."""
-    if known >= MAX_BEACONS:
-        node.count("dropped")
-        node.warn(f"more than {MAX_BEACONS} beacon names; ranges to further ones were dropped")
-    return known < MAX_BEACONS
-
-
-class Scgp(Operator):
+class Scgp(Placer, Operator):
     """Reject false ranges without knowing where the beacons are, by single-cluster graph partitioning.
 
-    In each window of one beacon's ranges it keeps the largest set whose circles meet each other.
+    In each window of one beacon's ranges it keeps the largest set whose circles meet each other. Ranges that are
+    already placed need no pose, and may come from several vehicles.
     """
 
     window: int = param(16, "Ranges of one beacon that are judged together", minimum=_LEAST_WINDOW, maximum=500)
@@ -42,9 +37,7 @@ class Scgp(Operator):
         0.85, "Refuse a window whose second eigenvalue comes this close to the first", above=0, maximum=1
     )
     expected_inliers: int | None = param(None, "Keep no more than this many of a full window", minimum=1)
-    beacon_depth: float | None = param(
-        None, "Depth of the beacons, to flatten slant ranges, m", minimum=-1e4, maximum=1e5
-    )
+    dimensions: Literal[2, 3] = param(2, "With 3, ranges are spheres, for beacons of unknown depth")
 
     inliers = Output(PlacedRange, "Up to a window late")
     outliers = Output(Range)
@@ -52,18 +45,24 @@ class Scgp(Operator):
     def start(self) -> None:
         self._poses = PoseHistory(2 * self.max_wait)
         self._windows: dict[str, list[Range]] = {}
-        self._due = math.inf
+        self._due, self._placed_until = math.inf, -math.inf
 
     def on_range(self, message: Range) -> None:
         if message.beacon in self._windows or has_room(self, len(self._windows)):
             window = self._windows.setdefault(message.beacon, [])
             window.append(message)
+            if isinstance(message, PlacedRange):
+                self._placed_until = max(self._placed_until, message.t)
             self._due = min(self._due, message.t if len(window) >= self.window else window[0].t + self.max_wait)
             if len(window) >= 2 * self.window:  # the poses have stopped
                 self._judge(message.beacon)
-            elif self._poses.reaches(self._due):
+            elif self._reaches(self._due):
                 self._judge_due()
 
+    def _reaches(self, t: float) -> bool:
+        return t <= self._placed_until or self._poses.reaches(t)
+
+    @optional
     def on_pose(self, pose: Pose) -> None:
         """Dead reckoning, which has no jumps"""
         if not self._poses.add(pose):
@@ -79,7 +78,7 @@ class Scgp(Operator):
         self._due = math.inf
         for beacon, window in list(self._windows.items()):
             due = window[-1].t if len(window) >= self.window else window[0].t + self.max_wait
-            if self._poses.reaches(due):
+            if self._reaches(due):
                 self._judge(beacon)
             else:
                 self._due = min(self._due, due)
@@ -87,43 +86,29 @@ class Scgp(Operator):
     def _judge(self, beacon: str) -> None:
         window = self._windows.pop(beacon)
         typical = float(np.median([message.range for message in window]))
-        placed = [one for message in window if (one := self._place(message, typical))]
-        keep = np.zeros(len(placed), np.bool_)
-        if len(placed) >= _LEAST_WINDOW:
-            north, east, radii, sigmas = np.array(
-                [(p.north, p.east, p.horizontal, p.horizontal_sigma) for p in placed]
-            ).T
-            adjacency = consistency(north + 1j * east, radii, self.tolerance * sigmas, self.stretch)
-            expected = self.expected_inliers and math.ceil(self.expected_inliers * len(placed) / self.window)
-            found = partition(adjacency, expected)
-            if found.second_eigenvalue <= self.max_eigenvalue_ratio * found.first_eigenvalue:
-                keep = found.inliers
-            else:
-                self.count("suspect windows")
+        placed = [one for message in window if (one := self._place(message, self._poses, typical))]
+        keep = self._sift(placed) if len(placed) >= _LEAST_WINDOW else np.zeros(len(placed), np.bool_)
         for one, kept in zip(placed, keep.tolist(), strict=True):
-            if kept:
-                self.inliers.emit(one)
-            else:
-                self.count("rejected")
-                self.outliers.emit(Range(one.t, one.beacon, one.range, one.sigma, one.vehicle))
+            self.inliers.emit(one) if kept else self._reject(one)
 
-    def _place(self, message: Range, typical: float) -> PlacedRange | None:
-        pose = self._poses.at(message.t, tolerance=1.0)
-        if pose is None:
-            self.count("dropped")
-            return None
-        height = 0.0 if self.beacon_depth is None else self.beacon_depth - pose.depth
-        sigma = noise.range_sigma(message.sigma, typical)
-        if message.range < abs(height) - 3 * sigma:
-            self.count("rejected")
-            self.outliers.emit(message)
-            return None
-        horizontal = math.sqrt(max(message.range**2 - height**2, 0.0))
-        sigma *= message.range / max(horizontal, math.sqrt(sigma * abs(height)))
-        t, beacon, vehicle = message.t, message.beacon, message.vehicle
-        return PlacedRange(
-            t, beacon, message.range, message.sigma, vehicle, pose.north, pose.east, horizontal, sigma, pose.var_heading
-        )
+    def _sift(self, placed: list[PlacedRange]) -> Mask:
+        north, east, radii, sigmas, depths, slants = np.array(
+            [(p.north, p.east, p.horizontal, p.horizontal_sigma, p.depth, p.range) for p in placed]
+        ).T
+        spheres = self.dimensions == 3
+        centres, radii = north + 1j * east, slants if spheres else radii
+        adjacency = consistency(centres, radii, self.tolerance * sigmas, self.stretch, depths if spheres else None)
+        expected = self.expected_inliers and math.ceil(self.expected_inliers * len(placed) / self.window)
+        found = partition(adjacency, expected)
+        if found.second_eigenvalue > self.max_eigenvalue_ratio * found.first_eigenvalue:
+            self.count("suspect windows")
+            return np.zeros(len(placed), np.bool_)
+        vehicles = np.array([one.vehicle or "" for one in placed])
+        return borne_out_at_home(adjacency, found.inliers, vehicles[:, None] == vehicles)
+
+    def _reject(self, message: Range) -> None:
+        super()._reject(message)
+        self.outliers.emit(as_range(message))
 
 
 @dataclass
@@ -145,6 +130,7 @@ class BeaconVoting(Operator):
     window: int = param(80, "The latest ranges of each beacon that vote", minimum=3, maximum=500)
     max_drift: float = param(0.3, "Ranges stop voting once the heading may have drifted this far, rad", above=0)
     cell: float | None = param(None, "Cell size, m; by default two sigmas or 3% of the range, the larger", minimum=1e-3)
+    dimensions: Literal[2, 3] = param(2, "With 3, triples of spheres vote for the depth too")
 
     located = Output(Vote, "Each vote that passes the ratio test")
     candidates = Output(Vote, "Each vote that does not")
@@ -179,12 +165,28 @@ class BeaconVoting(Operator):
         rows = [(one.t, one.north, one.east, one.horizontal, one.horizontal_sigma) for one in ballot.ranges]
         t, north, east, radii, sigmas = np.array(rows).T.copy()
         cell = self.cell or max(2 * float(np.median(sigmas)), 0.03 * float(np.median(radii)))
-        tally = vote(north + 1j * east, radii, cell)
+        if self.dimensions == 3:
+            depths, slants = np.array([(one.depth, one.range) for one in ballot.ranges]).T
+            tally = vote_in_depth(np.column_stack([north, east, depths]), slants, cell)
+        else:
+            tally = vote(north + 1j * east, radii, cell)
         if tally is None:
             return
-        (first, votes), (second, rival_votes) = tally.first, tally.second
+        (first, votes, depth), (second, rival_votes, rival_depth) = tally.first, tally.second
         result = Vote(
-            rows[-1][0], beacon, first.real, first.imag, votes, second.real, second.imag, rival_votes, t, north, east
+            rows[-1][0],
+            beacon,
+            first.real,
+            first.imag,
+            votes,
+            second.real,
+            second.imag,
+            rival_votes,
+            t,
+            north,
+            east,
+            depth,
+            rival_depth,
         )
         decided = votes >= max(self.min_votes, self.ratio * rival_votes)
         if not ballot.decided:

@@ -17,5 +17,9 @@ class Rows:
     def add_table(self, table: Floats) -> None:
         self._values.frombytes(table.astype(np.float64).tobytes())
 
-    def table(self) -> Floats:
-        return np.array(self._values).reshape(-1, self._width)
+    def __len__(self) -> int:
+        return len(self._values) // self._width
+
+    def table(self, last: int = 0) -> Floats:
+        """All rows, or the last so many."""
+        return np.array(self._values[-last * self._width :] if last else self._values).reshape(-1, self._width)

@@ -6,7 +6,7 @@ from leadline.operators.parameters import param
 from leadline.operators.terrain.common import MapUser
 from leadline.simulation.scenarios import SCENARIOS, straight_across
 from leadline.streams.estimates import Beacon, HeadingCommand, TrackPoint, Wall
-from leadline.streams.messages import Attitude, Depth, Dvl, Fix, Message, Multibeam, Odometry, Range, Sonar
+from leadline.streams.messages import Attitude, Depth, Dvl, Fix, Message, Multibeam, Odometry, Range, Sonar, Tof
 
 MAX_DURATION = 7 * 86400.0
 
@@ -25,6 +25,7 @@ class Simulator(MapUser, Operator):
     depth = Output(Depth)
     dvl = Output(Dvl)
     range = Output(Range)
+    tof = Output(Tof)
     sonar = Output(Sonar)
     fix = Output(Fix)
     multibeam = Output(Multibeam)

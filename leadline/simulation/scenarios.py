@@ -10,13 +10,13 @@ import numpy as np
 from leadline.navigation.terrain.casting import Raster, Terrain
 from leadline.navigation.terrain.height_map import HeightMap
 from leadline.simulation.seabed import DescentFix, Sounder, make_seabed
-from leadline.simulation.sensors import Compass, DopplerLog, Odometer, PressureSensor, Ranger, Sensor
+from leadline.simulation.sensors import Compass, DopplerLog, Gps, Interrogator, Odometer, PressureSensor, Ranger, Sensor
 from leadline.simulation.sonar import ScanningSonar, Walls, walls_along
 from leadline.simulation.vehicle import Vehicle
 from leadline.streams.estimates import Beacon, TrackPoint, Wall
 from leadline.streams.messages import Event
 
-BEACON_DEPTH = 20.0
+BEACON_DEPTH, BOXIN_DEPTH = 20.0, 120.0
 _TICK = 0.05  # s; every sensor's period is a multiple
 
 
@@ -68,6 +68,23 @@ def lbl(random: np.random.Generator, false_ranges: float) -> Dive:
 def straight(random: np.random.Generator, false_ranges: float) -> Dive:
     """One straight leg through the same field, on which no beacon can be told from its mirror image"""
     return _underwater(random, false_ranges, [1e6], 400.0)
+
+
+def transponders(random: np.random.Generator, false_ranges: float) -> Dive:
+    """The same survey with travel times and depth alone"""
+    dive = lbl(random, false_ranges)
+    ranger = Ranger(random, dive.beacons, BEACON_DEPTH, 0.75, 0.5, 0.0, false_ranges)
+    return replace(dive, sensors=[PressureSensor(random), Interrogator(ranger, dive.beacons)])
+
+
+def boxin(random: np.random.Generator, false_ranges: float) -> Dive:
+    """A boat with GPS that circles and crosses two transponders, 120 m down"""
+    beacons = {
+        name: place + complex(*random.uniform(-30, 30, 2)) for name, place in (("A", 120 + 0j), ("B", 200 + 70j))
+    }
+    route = [160 - cmath.rect(160, k * math.tau / 12) for k in range(1, 13)] + [320 + 0j]
+    sensors: list[Sensor] = [Gps(random), Ranger(random, beacons, BOXIN_DEPTH, 1.5, 0.5, 0.005, false_ranges)]
+    return Dive(Vehicle(route, 2.0, 0.15, 0.0, random), sensors, beacons, 660.0)
 
 
 def room(random: np.random.Generator, false_ranges: float) -> Dive:
@@ -157,5 +174,6 @@ def survey(random: np.random.Generator, false_ranges: float) -> Dive:
 
 
 SCENARIOS: dict[str, Callable[[np.random.Generator, float], Dive]] = {
-    scenario.__name__: scenario for scenario in (lbl, straight, room, harbour, canal, seabed, plain, survey)
+    scenario.__name__: scenario
+    for scenario in (lbl, straight, transponders, boxin, room, harbour, canal, seabed, plain, survey)
 }

@@ -9,7 +9,7 @@ import numpy as np
 
 from leadline.navigation.geometry import rotation
 from leadline.simulation.vehicle import Vehicle
-from leadline.streams.messages import Attitude, Depth, Dvl, Event, Odometry, Range
+from leadline.streams.messages import Attitude, Depth, Dvl, Event, Fix, Odometry, Range, Tof
 
 
 class Sensor(Protocol):
@@ -108,7 +108,7 @@ class Ranger:
         self._random, self._beacons, self._depth = random, list(beacons.items()), depth
         self._sigma, self._false_share = sigma, false_share
         self._scale = 1 + random.normal(0, scale_sigma)
-        self._reach = 1.3 * max(abs(a - b) for a in beacons.values() for b in beacons.values())
+        self._reach = 1.3 * max(abs(a - b) for a in beacons.values() for b in beacons.values()) + depth * (depth > 50)
         self._bursts = dict.fromkeys(beacons, (0, 0.0))
         self._asked = 0
 
@@ -126,3 +126,42 @@ class Ranger:
             measured = random.uniform(0, self._reach)
         if random.random() > 0.1 and measured > 0:
             yield "range", Range(t, name, measured, self._sigma)
+
+
+class Interrogator:
+    """A ranger's replies as two-way travel times, during which the vehicle has moved on."""
+
+    SOUND_SPEED, TURNAROUND = 1500.0, 0.05
+
+    def __init__(self, ranger: Ranger, beacons: Mapping[str, complex]) -> None:
+        self.period, self._ranger, self._beacons = ranger.period, ranger, beacons
+
+    def read(self, t: float, vehicle: Vehicle) -> Iterator[Event]:
+        for _, heard in self._ranger.read(t, vehicle):
+            assert isinstance(heard, Range)
+            assert heard.sigma
+            flight, arm = (
+                2 * heard.range / self.SOUND_SPEED + self.TURNAROUND,
+                self._beacons[heard.beacon] - vehicle.position,
+            )
+            further = abs(arm + cmath.rect(vehicle.speed * flight, vehicle.heading)) - abs(arm)
+            yield "tof", Tof(t, heard.beacon, flight + further / self.SOUND_SPEED, 2 * heard.sigma / self.SOUND_SPEED)
+
+
+class Gps:
+    """Fixes in degrees, with an error that wanders slowly."""
+
+    period = 1.0
+    ORIGIN = 42.8, 10.1
+
+    def __init__(self, random: np.random.Generator) -> None:
+        from pyproj import Proj
+
+        self._random, self._error = random, complex(*random.normal(0, 0.7, 2))
+        self._projection = Proj(proj="tmerc", lat_0=self.ORIGIN[0], lon_0=self.ORIGIN[1], ellps="WGS84")
+
+    def read(self, t: float, vehicle: Vehicle) -> Iterator[Event]:
+        self._error = 0.995 * self._error + complex(*self._random.normal(0, 0.07, 2))
+        place = vehicle.position + self._error + complex(*self._random.normal(0, 0.5, 2))
+        longitude, latitude = self._projection(place.imag, place.real, inverse=True)
+        yield "fix", Fix(t, latitude=latitude, longitude=longitude, sigma=1.0)

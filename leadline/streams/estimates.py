@@ -7,6 +7,9 @@ from msgspec import field
 
 from leadline.streams.messages import TOPICS, Bytes, Floats, Message, Name, Range, Tick
 
+UNKNOWN = 1e12
+"""The variance of a position of which nothing is known."""
+
 
 class Pose(Message, frozen=True):
     """Where the vehicle is, with the covariance of its horizontal position.
@@ -71,6 +74,24 @@ class Batch(Message, frozen=True):
     messages: tuple[Message, ...]
 
 
+class Reply(Range, frozen=True):
+    """A range from a travel time. `t` is the middle of the flight, for which it holds, and `heard` its end."""
+
+    heard: float = 0.0
+
+
+def heard_at(message: Range) -> float:
+    return message.heard if isinstance(message, Reply) else message.t
+
+
+class RangeSample(Message, frozen=True):
+    """A range beside the true distance."""
+
+    beacon: Name
+    range: float
+    true_range: float
+
+
 class PlacedRange(Range, frozen=True):
     """A range with the position it was measured from, its horizontal part, and the heading variance by then."""
 
@@ -79,6 +100,7 @@ class PlacedRange(Range, frozen=True):
     horizontal: float = 0.0
     horizontal_sigma: float = 1.0
     var_heading: float = 0.0
+    depth: float = 0.0
 
 
 class CheckedRange(Message, frozen=True):
@@ -103,6 +125,8 @@ class Vote(Message, frozen=True):
     track_t: Floats
     track_north: Floats
     track_east: Floats
+    depth: float | None = None
+    rival_depth: float | None = None
 
 
 class VoteMap(Message, frozen=True):
@@ -129,6 +153,40 @@ class Beacon(Message, frozen=True):
     var_east: float = 0.0
     since: float = 0.0
     ranges: int = 0
+
+
+class RelativeBeacon(Beacon, frozen=True):
+    """A beacon of a map that may be the world's mirror image."""
+
+    handedness: Literal["undetermined"] = "undetermined"
+
+
+class SurveyedBeacon(Beacon, frozen=True):
+    """A beacon located in depth too, and on the Earth if the fixes were in degrees."""
+
+    depth: float = 0.0
+    var_depth: float = 0.0
+    latitude: float | None = None
+    longitude: float | None = None
+
+
+class Ambiguity(Message, frozen=True):
+    """The two best places for a beacon as the run goes on. Once it is `resolved`, they are the same."""
+
+    beacon: Name
+    north: float
+    east: float
+    rival_north: float
+    rival_east: float
+    resolved: bool
+
+
+class Hypothesis(Message, frozen=True):
+    """One of the places where the vehicle may be, and its probability."""
+
+    north: float
+    east: float
+    weight: float
 
 
 class Candidate(Message, frozen=True):

@@ -56,6 +56,7 @@ outputs:
   smoothed: smooth.track
   beacons: smooth.beacons
   candidates: filter.candidates
+  ambiguities: filter.ambiguities
   dead_reckoning: track.pose
   ranges: smooth.ranges
   votes: vote.maps

@@ -16,9 +16,11 @@ class Partition(NamedTuple):
     second_eigenvalue: float
 
 
-def consistency(centres: Points, radii: Floats, tolerances: Floats, stretch: float = 0.0) -> Floats:
-    """1 where two circles meet, within their tolerances and a share `stretch` of the distance between them."""
-    apart = abs(centres[:, None] - centres)
+def consistency(
+    centres: Points, radii: Floats, tolerances: Floats, stretch: float = 0.0, depths: Floats | None = None
+) -> Floats:
+    """1 where two circles meet, or with `depths` two spheres, within their tolerances and a share of their distance."""
+    apart = np.hypot(abs(centres[:, None] - centres), 0.0 if depths is None else depths[:, None] - depths)
     slack = np.hypot(tolerances[:, None], tolerances) + stretch * apart
     meet = (abs(radii[:, None] - radii) <= apart + slack) & (radii[:, None] + radii + slack >= apart)
     np.fill_diagonal(meet, False)
@@ -64,3 +66,11 @@ def partition(adjacency: Floats, expected: int | None = None) -> Partition:
     inliers = np.zeros(n, np.bool_)
     inliers[order[: min(size, expected or n)]] = first > 0.5
     return Partition(inliers, u, first, second)
+
+
+def borne_out_at_home(adjacency: Floats, inliers: Mask, same_vehicle: Mask) -> Mask:
+    """Circles about distant vehicles meet almost always, so a pooled range must also agree with its own vehicle's."""
+    if same_vehicle.all():
+        return inliers
+    agreeing = (adjacency * same_vehicle) @ inliers
+    return np.asarray(inliers & (agreeing >= 0.5 * (agreeing * same_vehicle * inliers).max(axis=1)))

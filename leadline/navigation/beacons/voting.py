@@ -15,6 +15,7 @@ _PEAK_RADIUS = 4.0  # cells; a peak is drawn out along the circles, and its own 
 class Peak(NamedTuple):
     position: complex
     votes: int
+    depth: float | None = None
 
 
 class Tally(NamedTuple):

@@ -131,7 +131,9 @@ class GridFile(Windowed):
         from rasterio.windows import Window
 
         grid, place = self._grid, self._grid.transform
-        columns, rows = np.sort(np.array([((end.imag - place.c) / place.a, (end.real - place.f) / place.e) for end in (low, high)]).T)
+        columns, rows = np.sort(
+            np.array([((end.imag - place.c) / place.a, (end.real - place.f) / place.e) for end in (low, high)]).T
+        )
         (left, right), (top, bottom) = (
             (first := int(np.clip(ends[0] - 1, 0, size - 2)), int(np.clip(ends[1] + 2, first + 2, size)))
             for ends, size in ((columns, grid.width), (rows, grid.height))

@@ -9,11 +9,11 @@ from leadline.navigation.arrays import Indices
 from leadline.navigation.beacons.field import BeaconField
 from leadline.navigation.beacons.ranging import Heard
 from leadline.navigation.geometry import rigid_fit
-from leadline.operators.beacons import has_room
 from leadline.operators.contract import Output, optional
 from leadline.operators.ekf.stage import Stage
 from leadline.operators.parameters import param
-from leadline.streams.estimates import Beacon, Candidate, CheckedRange, Vote
+from leadline.operators.ranging import has_room
+from leadline.streams.estimates import Ambiguity, Beacon, Candidate, CheckedRange, Vote
 from leadline.streams.messages import Range
 
 _ALARMING = 8.0  # nats
@@ -39,6 +39,7 @@ class BeaconRanges(Stage):
     beacons = Output(Beacon, "The map, at the end")
     candidates = Output(Candidate, "The places of beacons that are still ambiguous, at the end")
     placed = Output(Beacon, "Each beacon when it is located, and as it last stood when it is given up or the run ends")
+    ambiguities = Output(Ambiguity, "After each vote on a beacon that is not yet located")
     ranges = Output(CheckedRange, "The verdict on each range")
 
     def start(self) -> None:
@@ -94,7 +95,13 @@ class BeaconRanges(Stage):
             ours = np.array([self._trail.at(t).position(self.state) for t in vote.track_t[known].tolist()])
             turn, shift = rigid_fit((vote.track_north + 1j * vote.track_east)[known], ours)
         peaks = complex(vote.north, vote.east), complex(vote.rival_north, vote.rival_east)
-        if self._field.propose(vote.beacon, [turn * peak + shift for peak in peaks], odds):
+        resolved = self._field.propose(vote.beacon, [turn * peak + shift for peak in peaks], odds)
+        if places := [self.state._point(int(self._field.located()[vote.beacon][0]))] if resolved else entry.candidates:
+            best, rival = places[0], places[-1]
+            self.ambiguities.emit(
+                Ambiguity(self.time, vote.beacon, best.real, best.imag, rival.real, rival.imag, resolved)
+            )
+        if resolved:
             self._map_changed()
             beacon = self._beacon(vote.beacon, self._field.located()[vote.beacon])
             self.placed.emit(beacon)

@@ -12,7 +12,7 @@ from leadline.navigation.terrain.matching import Ping
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import usable_beams
-from leadline.streams.estimates import Cloud, Pose, Relief, Step
+from leadline.streams.estimates import UNKNOWN, Cloud, Pose, Relief, Step
 from leadline.streams.messages import Attitude, Depth, Multibeam
 
 _SNAPSHOT = 400  # particles
@@ -113,7 +113,9 @@ class PingFilter(Operator):
         depth = self._depth if self._depth is not None else self._step.depth if self._step else 0.0
         if self._filter is None:
             self.pose.emit(
-                Pose(self._t, self._reckoned.real, self._reckoned.imag, depth, heading % math.tau, 1e12, 0.0, 1e12)
+                Pose(
+                    self._t, self._reckoned.real, self._reckoned.imag, depth, heading % math.tau, UNKNOWN, 0.0, UNKNOWN
+                )
             )
             return
         particles = self._filter.particles

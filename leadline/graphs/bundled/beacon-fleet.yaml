@@ -1,0 +1,46 @@
+leadline: 1
+doc: Pool the ranges of vehicles a and b to locate beacons in the frame of a. For more vehicles, copy the nodes of b.
+
+params:
+  shared_frame: {default: false, doc: "Both navigate in one frame; otherwise it is found from two common beacons"}
+  beacon_depth: {default: null, doc: "Depth of the beacons in m, to flatten slant ranges"}
+
+# Each vehicle's own dead reckoning, and the ranges of both with a or b in the column `vehicle`.
+inputs:
+  pose_a: Pose
+  pose_b: Pose
+  range: Range
+
+nodes:
+  place_a:
+    use: place_ranges
+    with: {vehicle: a, beacon_depth: $beacon_depth}
+    in: {range: range, pose: pose_a}
+  reject_a: {use: scgp, in: {range: place_a.out}}
+  vote_a: {use: beacon_voting, in: {range: reject_a.inliers}}
+
+  place_b:
+    use: place_ranges
+    with: {vehicle: b, beacon_depth: $beacon_depth}
+    in: {range: range, pose: pose_b}
+  reject_b: {use: scgp, in: {range: place_b.out}}
+  vote_b: {use: beacon_voting, in: {range: reject_b.inliers}}
+  align_b:
+    use: frame_alignment
+    with: {shared: $shared_frame}
+    in: {reference: vote_a.located, own: vote_b.located, range: place_b.out}
+
+  reject:
+    use: scgp
+    with: {window: 24}
+    in: {range: [place_a.out, align_b.out]}
+  vote:
+    use: beacon_voting
+    with: {window: 160}
+    in: {range: reject.inliers}
+
+outputs:
+  located: vote.located
+  located_by_a: vote_a.located
+  located_by_b: vote_b.located
+  votes: vote.maps

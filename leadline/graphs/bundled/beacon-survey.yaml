@@ -1,0 +1,42 @@
+leadline: 1
+doc: Locate seabed transponders in latitude, longitude and depth, from a boat with GPS.
+
+params:
+  transducer_depth: {default: 0.0, doc: "In m; the transducer is taken to lie under the antenna"}
+  sound_speed: {default: 1500.0, doc: "For travel times, m/s"}
+  turnaround: {default: 0.0, doc: "For travel times: the delay of the beacons in s, or one for each by name"}
+
+inputs:
+  fix: Fix
+  range: {type: Range, optional: true}
+  tof: {type: Tof, optional: true}
+
+nodes:
+  local:
+    use: local_fix
+    in: {fix: fix}
+  ranges:
+    use: travel_time
+    with: {sound_speed: $sound_speed, turnaround: $turnaround}
+    in: {range: range, tof: tof}
+  place:
+    use: place_ranges
+    with: {transducer_depth: $transducer_depth}
+    in: {range: ranges.out, fix: local.out}
+  reject:
+    use: scgp
+    with: {dimensions: 3, stretch: 0.3}
+    in: {range: place.out}
+  vote:
+    use: beacon_voting
+    with: {dimensions: 3, window: 500}
+    in: {range: reject.inliers}
+  survey:
+    use: beacon_survey
+    in: {range: place.out, vote: [vote.located, vote.candidates], fix: local.out}
+
+outputs:
+  beacons: survey.beacons
+  candidates: survey.candidates
+  track: survey.track
+  ranges: survey.ranges

@@ -1,0 +1,1 @@
+"""Track and beacons from ranges alone, after Newman and Leonard."""

@@ -1,0 +1,1 @@
+"""Navigating among surveyed beacons, after Kantor and Singh."""

@@ -1,0 +1,100 @@
+"""Static localization on probability grids (Kantor and Singh, section 2)."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from leadline.navigation.arrays import Floats, Points
+from leadline.navigation.particles import Spread, modes_of, spread_of
+from leadline.navigation.tracking.setting import Move, Reading, Setting
+
+_SIDE = 48
+_ZOOMS = 5
+_KEPT = 0.998
+_OLDEST = 60.0  # s
+
+
+def probability_grid(setting: Setting, readings: Sequence[Reading], blurs: Sequence[float]) -> tuple[Points, Floats]:
+    """Cells and their probabilities. The grid closes in on the likely cells until they are finer than the ranges."""
+    places = setting.places[[one.beacon for one in readings]]
+    means, sigmas = np.array([setting.moments(one) for one in readings]).T
+    reach = 1.2 * float(np.max(means + 3 * sigmas))
+    low = complex(places.real.min(), places.imag.min()) - reach * (1 + 1j)
+    high = complex(places.real.max(), places.imag.max()) + reach * (1 + 1j)
+    for _ in range(_ZOOMS):
+        cells = (
+            np.linspace(low.real, high.real, _SIDE)[:, None] + 1j * np.linspace(low.imag, high.imag, _SIDE)
+        ).ravel()
+        cell, costs = max((high - low).real, (high - low).imag) / _SIDE, np.zeros(len(cells))
+        for one, blur in zip(readings, blurs, strict=True):
+            predicted = math.exp(setting.scale) * setting.distances(one, cells)
+            costs += setting.weigh(one, predicted, math.hypot(blur, setting.sigmas[one.beacon], 0.4 * cell))[0]
+        weights = np.exp(costs.min() - costs)
+        weights /= weights.sum()
+        order = np.argsort(-weights, kind="stable")
+        likely = cells[order[: np.searchsorted(np.cumsum(weights[order]), _KEPT) + 1]]
+        inner = complex(likely.real.min(), likely.imag.min()), complex(likely.real.max(), likely.imag.max())
+        if cell < sigmas.min() / 4 or abs(inner[1] - inner[0]) > 0.7 * abs(high - low):
+            break
+        low, high = inner[0] - 2 * cell * (1 + 1j), inner[1] + 2 * cell * (1 + 1j)
+    return cells, weights
+
+
+class GridTracker:
+    """Uses each beacon's latest range and nothing before, apart from learning the range scale."""
+
+    turn, turn_variance, hand, recoveries = 0.0, math.pi**2 / 3, 1.0, 0
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting, self._scale_variance = setting, setting.scale_sigma**2
+        self._latest: dict[int, Reading] = {}
+        self._grid: tuple[Points, Floats] | None = None
+        self._spread: Spread | None = None
+        self._moved, self._variance, self.is_sure = 0j, 0.0, False
+
+    def move(self, move: Move) -> None:
+        self._moved += move.displacement
+        self._variance += move.sigma**2
+
+    def hear(self, reading: Reading) -> tuple[bool, float]:
+        """Whether the range agrees with the position, and its residual."""
+        setting = self._setting
+        self._latest[reading.beacon] = reading
+        readings = [one for one in self._latest.values() if reading.t - one.t <= _OLDEST]
+        blurs = [
+            math.sqrt(abs(reading.reckoned - one.reckoned) ** 2 / 2 + reading.variance - one.variance)
+            for one in readings
+        ]
+        vaguer = [math.sqrt(b**2 + self._scale_variance * one.range**2) for one, b in zip(readings, blurs, strict=True)]
+        self._grid, self._moved, self._variance = probability_grid(setting, readings, vaguer), 0j, 0.0
+        self._spread = spread = spread_of(*self._grid)
+        predicted = np.array(
+            [math.exp(setting.scale) * setting.distances(one, np.array([spread.mean]))[0] for one in readings]
+        )
+        means, sigmas = np.array([setting.moments(one) for one in readings]).T
+        agreeing = abs(means - predicted) < 3 * np.hypot(sigmas, vaguer)
+        self.is_sure = agreeing.sum() >= 3 and len(self.modes()) == 1
+        if self.is_sure and self._scale_variance:
+            arms = spread.mean - setting.places[[one.beacon for one in readings]]
+            J = np.column_stack([(arms / (abs(arms) + 1e-9)).real, (arms / (abs(arms) + 1e-9)).imag, predicted])
+            # Each range comes again in as many grids as there are beacons.
+            weighted = J.T * agreeing / (sigmas**2 + np.square(blurs)) / len(readings)
+            covariance = np.linalg.inv(weighted @ J + np.diag([1e-9, 1e-9, 1 / self._scale_variance]))
+            setting.scale += float((covariance @ weighted @ (means - predicted))[2])
+            self._scale_variance = float(covariance[2, 2])
+        own = readings.index(reading)
+        return bool(agreeing[own]), float(means[own] - predicted[own])
+
+    def spread(self) -> Spread | None:
+        if (spread := self._spread) is None:
+            return None
+        since = abs(self._moved) ** 2 / 2 + self._variance
+        return spread._replace(var_north=spread.var_north + since, var_east=spread.var_east + since)
+
+    def modes(self) -> list[tuple[complex, float]]:
+        return modes_of(*self._grid) if self._grid else []
+
+    def beacon(self, number: int) -> Spread:
+        variance = float(self._setting.sigmas[number]) ** 2
+        return Spread(complex(self._setting.places[number]), variance, 0.0, variance)

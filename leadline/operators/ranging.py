@@ -1,0 +1,190 @@
+"""Ranges on their way to an estimator: from travel times, placed on a track, and sifted without one."""
+
+import math
+from collections import deque
+
+from leadline.navigation import noise
+from leadline.navigation.beacons.ranging import RangeNoise
+from leadline.navigation.range_only.sketch import Sample, Sketcher
+from leadline.operators.contract import Component, Operator, Output, optional
+from leadline.operators.history import PoseHistory
+from leadline.operators.parameters import param
+from leadline.streams.estimates import PlacedRange, Pose, Reply
+from leadline.streams.messages import Fix, Range, Tof
+
+MAX_BEACONS = 256
+_MAX_WAITING = 20_000
+_LONGEST_FIX_GAP = 30.0  # s
+
+
+def has_room(node: Component, known: int) -> bool:
+    """Whether a node may take on another beacon. A corrupt feed can invent names without end."""
+    if known >= MAX_BEACONS:
+        node.count("dropped")
+        node.warn(f"more than {MAX_BEACONS} beacon names; ranges to further ones were dropped")
+    return known < MAX_BEACONS
+
+
+class TravelTime(Operator):
+    """Turn two-way travel times into slant ranges.
+
+    Each is stamped with the middle of its flight, when the vehicle was half way between pinging and hearing. That
+    takes out its motion, to a few millimetres.
+    """
+
+    sound_speed: float = param(1500.0, "m/s", minimum=100, maximum=3.1e8)
+    turnaround: float | dict[str, float] = param(
+        0.0, "The beacons' delay in s, or one for each by name", minimum=0, maximum=100
+    )
+
+    out = Output(Range)
+
+    def check(self) -> None:
+        if isinstance(self.turnaround, dict) and not all(0 <= delay <= 100 for delay in self.turnaround.values()):
+            raise ValueError("each turnaround must lie from 0 to 100 s")
+
+    @optional
+    def on_range(self, message: Range) -> None:
+        """Passes unchanged, so that a graph takes either kind"""
+        self.out.emit(message)
+
+    @optional
+    def on_tof(self, tof: Tof) -> None:
+        delay = self.turnaround.get(tof.beacon) if isinstance(self.turnaround, dict) else self.turnaround
+        if delay is None:
+            self.count("dropped")
+            self.warn("replies came from a beacon that `turnaround` does not name")
+        elif not 0 < (distance := (tof.tof - delay) * self.sound_speed / 2) <= 1e6:
+            self.count("rejected")
+        else:
+            sigma = tof.sigma * self.sound_speed / 2 if tof.sigma else None
+            self.out.emit(Reply(tof.t - tof.tof / 2, tof.beacon, distance, sigma, heard=tof.t))
+
+
+class Placer(Component):
+    beacon_depth: float | None = param(
+        None, "Depth of the beacons, to flatten slant ranges, m", minimum=-1e4, maximum=1e5
+    )
+
+    def _place(self, message: Range, poses: PoseHistory | None, typical: float) -> PlacedRange | None:
+        """Without `poses`, at the origin. None, and counted, if there is no pose or the range is too short."""
+        if isinstance(message, PlacedRange):
+            return message
+        if (pose := poses.at(message.t, tolerance=1.0) if poses else Pose(message.t, 0.0, 0.0)) is None:
+            self.count("dropped")
+            return None
+        height = 0.0 if self.beacon_depth is None else self.beacon_depth - pose.depth
+        sigma = noise.range_sigma(message.sigma, typical)
+        if message.range < abs(height) - 3 * sigma:
+            self._reject(message)
+            return None
+        horizontal = math.sqrt(max(message.range**2 - height**2, 0.0))
+        sigma *= (message.range + 1e-9) / max(horizontal, math.sqrt(sigma * abs(height)), 1e-9)
+        own = message.t, message.beacon, message.range, message.sigma, message.vehicle
+        return PlacedRange(*own, pose.north, pose.east, horizontal, sigma, pose.var_heading, pose.depth)
+
+    def _reject(self, message: Range) -> None:
+        self.count("rejected")
+
+
+class PlaceRanges(Placer, Operator):
+    """Attach to each range the place that it was measured from, by a vehicle's poses or a boat's fixes."""
+
+    vehicle: str | None = param(None, "Take only this vehicle's ranges")
+    transducer_depth: float = param(0.0, "Under fixes, m", minimum=-1e4, maximum=1e5)
+
+    out = Output(PlacedRange, "Once a later pose or fix has come")
+
+    def start(self) -> None:
+        self._poses, self._noise, self._fixed_at = PoseHistory(600.0), RangeNoise(), -math.inf
+        self._waiting: deque[Range] = deque()
+
+    def on_range(self, message: Range) -> None:
+        if self.vehicle is None or message.vehicle == self.vehicle:
+            self._noise.hear(max(message.range, 1e-3), True)
+            self._waiting.append(message)
+            self._release(False)
+        else:
+            self.count("of other vehicles")
+
+    @optional
+    def on_pose(self, pose: Pose) -> None:
+        self.count("late", not self._poses.add(pose))
+        self._release(False)
+
+    @optional
+    def on_fix(self, fix: Fix) -> None:
+        """From local_fix"""
+        if fix.north is None or fix.east is None:
+            raise ValueError("a fix has no north and east: pass it through local_fix")
+        if fix.t - self._fixed_at > _LONGEST_FIX_GAP:  # the boat may have gone anywhere in between
+            self._release(True)
+        self._fixed_at = fix.t
+        self.on_pose(Pose(fix.t, fix.north, fix.east, self.transducer_depth))
+
+    def _release(self, ending: bool) -> None:
+        waiting = self._waiting
+        while waiting and (ending or self._poses.reaches(waiting[0].t) or len(waiting) > _MAX_WAITING):
+            if placed := self._place(waiting.popleft(), self._poses, self._noise.typical):
+                self.out.emit(placed)
+
+    def finish(self) -> None:
+        self._release(True)
+
+
+class DataSketch(Placer, Operator):
+    """Reject false ranges by their smoothness alone. It needs no track, and has the ports of `scgp`.
+
+    A first pass keeps ranges that line up with half of their neighbours, and a second those that lie between such.
+    """
+
+    window: int = param(9, "Ranges of one beacon around each that is judged", minimum=5, maximum=101)
+    max_wait: float = param(120.0, "The longest that a verdict is held back, s", above=0)
+    tolerance: float = param(3.5, "By how many sigmas a range may miss the line", above=0)
+    max_speed: float = param(10.0, "The fastest that a range changes, m/s", above=0)
+
+    inliers = Output(PlacedRange, "About half a window late")
+    outliers = Output(Range)
+
+    def start(self) -> None:
+        self._sketchers: dict[str, Sketcher[Range]] = {}
+        self._poses: PoseHistory | None = None
+        self._noise, self._due = RangeNoise(), math.inf
+
+    def on_range(self, message: Range) -> None:
+        if message.beacon not in self._sketchers:
+            if not has_room(self, len(self._sketchers)):
+                return
+            self._sketchers[message.beacon] = Sketcher(self.window, self.tolerance, self.max_speed, self.max_wait)
+        self._noise.hear(max(message.range, 1e-3), True)
+        sample = Sample(message.t, message.range, noise.range_sigma(message.sigma, self._noise.typical))
+        self._sketchers[message.beacon].add(sample, message)
+        self._judge(message.t)
+
+    @optional
+    def on_pose(self, pose: Pose) -> None:
+        """To place the inliers for voting; without it they lie at (0, 0)"""
+        self._poses = self._poses or PoseHistory(2 * self.max_wait)
+        self.count("late", not self._poses.add(pose))
+        if pose.t >= self._due:
+            self._judge(pose.t)
+
+    def _judge(self, now: float) -> None:
+        for sketcher in self._sketchers.values():
+            for message, kept in sketcher.judge(now):
+                if not kept:
+                    self._reject(message)
+                elif placed := self._place(message, self._poses, self._noise.typical):
+                    self.inliers.emit(placed)
+        self._due = min((sketcher.due for sketcher in self._sketchers.values()), default=math.inf)
+
+    def _reject(self, message: Range) -> None:
+        super()._reject(message)
+        self.outliers.emit(as_range(message))
+
+    def finish(self) -> None:
+        self._judge(math.inf)
+
+
+def as_range(message: Range) -> Range:
+    return Range(message.t, message.beacon, message.range, message.sigma, message.vehicle)

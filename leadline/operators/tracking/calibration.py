@@ -1,0 +1,23 @@
+"""Measuring how ranges err."""
+
+import math
+
+from leadline.operators.contract import Operator, Output
+from leadline.operators.tracking.beacon_file import BeaconUser
+from leadline.streams.estimates import PlacedRange, RangeSample
+
+
+class RangeCalibration(BeaconUser, Operator):
+    """Pair each range with the true distance, from a known track among known beacons."""
+
+    samples = Output(RangeSample, "What `calibration` reads")
+
+    def start(self) -> None:
+        self._open_beacons()
+
+    def on_range(self, message: PlacedRange) -> None:
+        """From place_ranges"""
+        if (number := self._number_of(message)) is not None:
+            across = abs(complex(message.north, message.east) - complex(self._file.places[number]))
+            distance = math.hypot(across, self._height_of(number, message.depth))
+            self.samples.emit(RangeSample(message.t, message.beacon, message.range, distance))
