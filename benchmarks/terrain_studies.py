@@ -66,7 +66,7 @@ def converge_once(grid, seed):
     track, errors = result["trajectory"], errors_of(result["trajectory"], truth)
     first = track["t"][np.argmax(track["converged"])] if track["converged"].any() else math.inf
     return (
-        bool(track["converged"][-1] and errors[-1] <= 2),
+        bool(track["converged"][-1]),
         bool((errors[track["converged"]] > 5).any()),
         first,
         errors[-1],
@@ -77,15 +77,13 @@ def converge(pool, scratch, *grids):
     if not grids:
         write_geotiff(scratch / "seabed.tif", make_seabed(np.random.default_rng(0), sparse=False), "")
     for grid in grids or [str(scratch / "seabed.tif")]:
-        good, false, first, final = map(np.array, zip(*pool.map(converge_once, [grid] * 50, range(50)), strict=True))
+        still, false, first, final = map(np.array, zip(*pool.map(converge_once, [grid] * 50, range(50)), strict=True))
+        good = np.isfinite(first) & (final <= 2)
         print(
-            f"{Path(grid).name}: {good.sum()} of 50 end converged within 2 m, and {false.sum()} ever "
-            "claim it over 5 m off"
+            f"{Path(grid).name}: {good.sum()} of 50 converge and end within 2 m, {still.sum()} with the flag still set"
         )
-        print(
-            f"  median time to converge {np.median(first):.0f} s; final error median {np.median(final):.2f} m, "
-            f"worst {final.max():.2f}"
-        )
+        print(f"  {false.sum()} ever claim it over 5 m off; median time to converge {np.median(first):.0f} s")
+        print(f"  final error: median {np.median(final):.2f} m, worst {final.max():.2f}")
 
 
 def active_once(scratch, seed, policy):

@@ -13,13 +13,16 @@ from leadline.cli.terminal import progress_bar, say, show_table, showing_result
 from leadline.errors import LeadlineError, suggest
 from leadline.replay import evaluation
 from leadline.simulation.scenarios import BEACON_DEPTH, SCENARIOS
+from leadline.simulation.sensors import Interrogator
 
-# The scenario, the graph and its settings.
+_SEABED = "map={dive}/truth/seabed.tif"
+# The scenario, the graph and its settings. A graph that steers flies the vehicle itself.
 DEMOS = {
     "beacons": ("lbl", "beacon-slam", [f"beacon_depth={BEACON_DEPTH:g}"]),
     "walls": ("harbour", "wall-slam", []),
-    "terrain": ("seabed", "terrain-nav", ["map={seabed}"]),
-    "active": ("plain", "terrain-active-simulated", ["map={seabed}"]),
+    "terrain": ("seabed", "terrain-nav", [_SEABED]),
+    "active": ("plain", "terrain-active-simulated", [_SEABED]),
+    "explore": ("straight", "beacon-explore-simulated", []),
 }
 _DEMO_MARK = ".made-by-leadline-demo"
 
@@ -59,24 +62,23 @@ def demo(
         raise LeadlineError(f"unknown demo '{name}': {suggest(name, DEMOS)}")
     scenario, graph, sets = DEMOS[name]
     dive = out / "dive"
-    sets, truth = [one.format(seabed=dive / "truth" / "seabed.tif") for one in sets], dive / "truth"
+    sets, truth, steers = [one.format(dive=dive) for one in sets], dive / "truth", graph.endswith("-simulated")
     if (dive / _DEMO_MARK).exists():
         for folder in ("log", "truth"):
             shutil.rmtree(dive / folder, ignore_errors=True)
     say(f"Simulating: {SCENARIOS[scenario].__doc__}.")
-    steered = name == "active"  # the graph flies the vehicle itself, and needs only the seabed and a clock
-    api.simulate(scenario, dive, seed=1, duration=0.1 if steered else None)
-    if steered:
-        for file in [*(dive / "log").iterdir(), truth / "trajectory.csv"]:
-            file.unlink()
-        (dive / "log" / "clock.csv").write_text("t\n" + "".join(f"{n / 2}\n" for n in range(600)))
-        truth = out / "truth.csv"
+    api.simulate(scenario, dive, seed=1, duration=0.1 if steers else None)
     (dive / _DEMO_MARK).touch()
+    if steers:
+        for file in list(dive.glob("log/*.csv")) + list(truth.glob("*.csv")):
+            file.unlink()
+        (dive / "log" / "clock.csv").write_text("t\n" + "".join(f"{n / 4}\n" for n in range(1200)))
+        truth = out / "truth.csv"
     say(f"$ leadline replay {graph} {dive / 'log'} --out {out} " + " ".join(f"--set {one}" for one in sets), "dim")
     say("The first run compiles its kernels, which takes some seconds.\n", "dim")
     replay(graph, dive / "log", out, sets)
-    on_map = "terrain" in graph
-    track = out / "trajectory.csv" if on_map else out
+    on_map = graph.startswith("terrain")
+    track = out / "trajectory.csv" if on_map or steers else out
     say(f"\n$ leadline evaluate {track} {truth}" + (" --no-align" if on_map else ""), "dim")
     evaluate(track, truth, align=not on_map)
 
@@ -98,6 +100,8 @@ def simulate(
         say(f"To navigate by the seabed, replay terrain-nav with --set map={out / 'truth' / 'seabed.tif'}")
     if "depth" in counts and "beacons" in counts:
         say(f"The beacons lie {BEACON_DEPTH:g} m deep: replay with --set beacon_depth={BEACON_DEPTH:g}")
+    if "tof" in counts:
+        say(f"They reply after {Interrogator.TURNAROUND:g} s: add --set turnaround={Interrogator.TURNAROUND:g}")
 
 
 def evaluate(

@@ -22,7 +22,7 @@ class BeaconExplorer(Operator):
     """While any beacon has two candidate places, command the heading on which their ranges part fastest."""
 
     headings: int = param(16, "How many evenly spaced headings to try", minimum=2, maximum=360)
-    length: float | None = param(None, "Of a leg, m; by default a sixth of the distance to the beacons", above=0)
+    length: float | None = param(None, "Of a leg, m; by default a twentieth of the distance to the beacons", above=0)
     policy: Literal["best", "random"] = param("best", "`random` picks any heading, as a baseline")
 
     command = Output(HeadingCommand, "For each leg, and on handing back")
@@ -47,7 +47,7 @@ class BeaconExplorer(Operator):
                 self.command.emit(HeadingCommand(pose.t, False))
         elif leg is None or abs(here - leg[1]) >= leg[2] or pose.t - leg[0] > _LONGEST_LEG:
             firsts, seconds = np.array(list(self._unresolved.values())).T
-            length = self.length or float(np.median(abs(firsts - here))) / 6
+            length = self.length or float(np.median(abs(firsts - here))) / 20
             headings = np.linspace(0, math.tau, self.headings, endpoint=False)
             scores = promise(here, firsts, seconds, headings, length).clip(0)
             straightest = 1e-6 * length * np.cos(headings - pose.heading)

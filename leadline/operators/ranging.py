@@ -135,7 +135,7 @@ class PlaceRanges(Placer, Operator):
 class DataSketch(Placer, Operator):
     """Reject false ranges by their smoothness alone. It needs no track, and has the ports of `scgp`.
 
-    A first pass keeps ranges that line up with half of their neighbours, and a second those that lie between such.
+    A first pass keeps ranges that line up with many of their neighbours, and a second those that lie between such.
     """
 
     window: int = param(9, "Ranges of one beacon around each that is judged", minimum=5, maximum=101)

@@ -87,6 +87,9 @@ class BeaconSurvey(Operator):
             and sigma < _LOOSEST * typical
             and best.factor * np.median(table[:, 5]) < _LOOSEST * typical
         )
+        # From a line, the beacon may lie anywhere on a ring about it, though the fixes' jitter seems to say otherwise.
+        width = np.linalg.svd(table[:, 1:3] - table[:, 1:3].mean(axis=0), compute_uv=False)[-1] / math.sqrt(len(table))
+        sound = sound and width > max(6 * np.median(table[:, 5]), 0.03 * typical)
         return np.array([fit.places[0] for fit in (best, *rivals)]), bool(sound) and all(
             fit.costs[0] > best.costs[0] + _DECISIVE for fit in rivals
         )

@@ -16,6 +16,7 @@ from leadline.replay.result import Result
 from leadline.report.drawing import BLUE, GREEN, GREY, MOST_PANELS, ORANGE, PURPLE, RED, Outputs, grid_of
 from leadline.report.terrain import action_scores, clouds, shade
 from leadline.streams.estimates import (
+    UNKNOWN,
     Beacon,
     Candidate,
     CheckedRange,
@@ -64,7 +65,8 @@ def _label(axes: Axes, text: str, row: np.void, colour: str) -> None:
 
 def _last_frame(poses: np.ndarray) -> np.ndarray:
     """Rows from before a first fix lie in another frame, perhaps thousands of kilometres away."""
-    kept: np.ndarray = poses[poses["frame"] == poses["frame"][-1]]
+    known = poses["var_north"] < UNKNOWN
+    kept: np.ndarray = poses[(poses["frame"] == poses["frame"][-1]) & (known | ~known.any())]
     return kept
 
 
@@ -124,7 +126,7 @@ def _uncertainty(outputs: Outputs) -> Figure | None:
     start = min(table["t"][0] for table in poses.values())
     least = math.inf
     for (name, table), colour in zip(poses.items(), (ORANGE, GREY, PURPLE, GREEN), strict=False):
-        table = table[(table["var_north"] < 1e11) | (table["var_north"] == table["var_north"].min())]  # before any fix
+        table = table[(table["var_north"] < UNKNOWN) | (table["var_north"] >= UNKNOWN).all()]
         t, (nn, ne, ee) = table["t"] - start, (table[key] for key in ("var_north", "cov_north_east", "var_east"))
         sigma = np.sqrt((nn + ee) / 2 + np.hypot((nn - ee) / 2, ne))
         axes.plot(t, sigma, color=colour, lw=1.2, label=name.replace("_", " "))
@@ -213,7 +215,8 @@ def _mosaics(outputs: Outputs) -> Figure | None:
 _PICTURES: list[tuple[str, str, Callable[[Outputs], Figure | None]]] = [
     (
         "Track",
-        "The dot marks the start. Ellipses hold 95%, and include the error of the whole map's direction and scale.",
+        "The dot marks the start. Ellipses hold 95%; in SLAM they include the error of the whole map's "
+        "direction and scale.",
         _chart,
     ),
     ("Sonar", "Every echo, laid out along each track. A better track gives sharper walls.", _mosaics),
@@ -221,7 +224,7 @@ _PICTURES: list[tuple[str, str, Callable[[Outputs], Figure | None]]] = [
     ("Uncertainty", "The long axis of the position's error ellipse.", _uncertainty),
     (
         "Actions",
-        "How well each heading would tell the particles apart, as a share of the best. Grey is unsafe.",
+        "How much each heading promised to reveal, as a share of the best. Grey is unsafe.",
         action_scores,
     ),
     ("Ranges", "Each beacon's ranges, and the verdict on them.", _ranges),

@@ -1,9 +1,11 @@
 """The rows that the terminal and the HTML report both show."""
 
+import math
 from typing import Any
 
+from leadline.navigation.geometry import major_sigma
 from leadline.replay.result import Result
-from leadline.streams.estimates import Beacon, Candidate, File, Pose, Wall
+from leadline.streams.estimates import UNKNOWN, Beacon, Candidate, File, Pose, SurveyedBeacon, Wall
 
 COUNT_HEADER = ("node", "operator", "in", "out", "rejected", "late", "dropped")
 
@@ -30,13 +32,25 @@ def headline(summary: dict[str, Any]) -> str:
     return f"{messages:,} messages covering {last - first:,.0f} s, in {seconds:.1f} s.{ending}"
 
 
+def _surveyed(row: Any) -> str:
+    place = f"north {row['north']:.2f}, east {row['east']:.2f}"
+    if math.isfinite(row["latitude"]):
+        place = f"latitude {row['latitude']:.7f}, longitude {row['longitude']:.7f}"
+    across = major_sigma(row["var_north"], row["cov_north_east"], row["var_east"])
+    depth = f"{row['depth']:.1f} ± {row['var_depth'] ** 0.5:.2g} m"
+    return f"{row['beacon']}: {place} ± {across:.2g} m, depth {depth} (one sigma)."
+
+
 def findings(result: Result) -> list[str]:
     """What the run found, in a line for each output that has something to say."""
     lines = []
     for name, kind in result._types().items():
         if issubclass(kind, Pose) and name == "trajectory" and (row := result._last(name)) is not None:
             state = f"converged, to {row['map_sigma']:.2g} m within the map" if row["converged"] else "not converged"
-            lines.append(f"Last position: north {row['north']:.2f}, east {row['east']:.2f}; {state}.")
+            place = f"north {row['north']:.2f}, east {row['east']:.2f}; {state}"
+            lines.append(f"Last position: {place if row['var_north'] < UNKNOWN else 'unknown'}.")
+        elif issubclass(kind, SurveyedBeacon) and len(result[name]):
+            lines += [_surveyed(row) for row in result[name][:12]]
         elif issubclass(kind, File) and result.summary["outputs"][name]:
             lines.append(f"Made {name}{kind.suffix}.")
         elif issubclass(kind, Wall):

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterable
-from heapq import heapify, heappop, heappush
+from heapq import heappop, heappush
 from statistics import median_high
 
 from msgspec.structs import replace
@@ -47,6 +47,7 @@ class Reorderer:
         self.ready: list[Event] = []
         self._topics: dict[str, _Topic] = {}
         self._heap: list[_Held] = []
+        self._is_sorted = True
         self._deadlines: deque[tuple[float, float, list[_Held]]] = deque()
         self._recent: deque[float] = deque(maxlen=9)
         self._arrivals = 0
@@ -80,6 +81,7 @@ class Reorderer:
         if run[0][0] > self._newest:  # later than all that is held, so the list stays a heap
             self._heap += run
         else:
+            self._is_sorted = False
             for held in run:
                 heappush(self._heap, held)
         self._deadlines.append((now + self._delay, now, run))
@@ -142,8 +144,10 @@ class Reorderer:
 
     def _release_through(self, last: _Held) -> None:
         heap = self._heap
-        if len(heap) > 64 and last[2] - heap[0][2] > len(heap) // 64:
+        if not self._is_sorted and (len(heap) <= 64 or last[2] - heap[0][2] > len(heap) // 64):
             heap.sort()  # a sorted list is a heap too
+            self._is_sorted = True
+        if self._is_sorted:
             due = heap[: bisect_right(heap, last)]
             del heap[: len(due)]
         else:
@@ -156,7 +160,8 @@ class Reorderer:
 
     def _withdraw(self, held: _Held) -> None:
         self._heap.remove(held)
-        heapify(self._heap)
+        self._heap.sort()
+        self._is_sorted = True
         self._newest = max(self._released, max(self._heap)[0] if self._heap else _NEVER)
         self._topics[held[3][0]].progress = _NEVER
         self._refuse_future(held[3])

@@ -39,7 +39,9 @@ def _decode(path: Path) -> str:
 
 
 def _tidy(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell.replace("\ufeff", "").replace("\u200b", "").strip())
+    return unicodedata.normalize(
+        "NFC", cell.replace("\ufeff", "").replace("\u200b", "").replace("\u00a0", " ").strip(" \t\r\n\0")
+    )
 
 
 class Sheet:
@@ -130,5 +132,7 @@ class Sheet:
                 raise self.error(line, f"{name} is {excerpt(cell)}: write a plain number, in metres")
             if not (math.isfinite(value := float(number)) and least <= value <= 1e8):
                 raise self.error(line, f"{name} is {excerpt(cell)}, and must lie from {least:g} to 1e8")
+            if re.search(r"E\+\d\d$", number) and len(number) <= 12 and abs(value) >= 1e5:
+                raise self.error(line, f"{name} {excerpt(cell)} was rounded by a spreadsheet: format it as a number")
             found.append(value)
         return found

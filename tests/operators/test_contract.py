@@ -69,8 +69,9 @@ def test_every_operator_is_documented_and_survives_an_empty_stream(name, tmp_pat
     assert summary_of(kind)
     assert all(parameter.doc for parameter in parameters)
     grid = write(tmp_path / "map.xyz", "0 0 -5\n1 0 -5\n0 1 -5\n1 1 -5\n")
+    files = {"map": grid, "beacons": write(tmp_path / "beacons.csv", "beacon,north,east\nA,0,0\n")}
     given = {p.name: REQUIRED[p.name] for p in parameters if p.required} | {
-        p.name: str(grid) for p in parameters if p.name == "map"
+        p.name: str(files[p.name]) for p in parameters if p.name in files
     }
     harness = Harness(leadline.operator(name, **given)).finish()
     assert not any(harness[port] for port in outputs_of(kind))

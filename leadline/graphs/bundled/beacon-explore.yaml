@@ -16,7 +16,7 @@ inputs:
 nodes:
   slam:
     use: beacon-slam
-    with: {beacon_depth: $beacon_depth}
+    with: {beacon_depth: $beacon_depth, window: 8}  # short, so that the candidates come early
     in: {odometry: odometry, attitude: attitude, depth: depth, dvl: dvl, fix: fix, range: range}
   explore:
     use: beacon_explorer

@@ -3,6 +3,7 @@ doc: Locate unsurveyed beacons from their ranges and navigate by them. Needs odo
 
 params:
   beacon_depth: {default: null, doc: "Depth of the beacons in m, to flatten slant ranges"}
+  window: {default: 16, doc: "Ranges of one beacon that are sifted together; fewer locate it sooner, if few are false"}
 
 # Messages of equal time are admitted in this order.
 inputs:
@@ -19,7 +20,7 @@ nodes:
     in: {odometry: odometry, attitude: attitude, depth: depth, dvl: dvl}
   reject:
     use: scgp
-    with: {beacon_depth: $beacon_depth}
+    with: {beacon_depth: $beacon_depth, window: $window}
     in: {range: range, pose: track.pose}
   vote:
     use: beacon_voting

@@ -73,7 +73,10 @@ class Sketcher(Generic[Item]):
         if len(around) < 3:
             return False
         times, changes, _ = (np.array(around) - sample).T.copy()
-        return support(times, changes, self._sigmas * sample.sigma, self._max_speed) >= max(len(around) // 2, 3)
+        tolerance = self._sigmas * sample.sigma
+        # Where the ranges dwarf their noise, false ones seldom line up by chance, and fewer neighbours will do.
+        needed = len(around) * (0.35 if tolerance < 0.02 * sample.range else 0.5)
+        return support(times, changes, tolerance, self._max_speed) >= max(needed, 3)
 
     def _lies_between(self, sample: Sample, after: Sample) -> bool:
         if (before := self._last) is None or after.t <= before.t:

@@ -72,8 +72,8 @@ class Solved:
 
     def residuals(self, ranges: Ranges) -> Floats:
         """Measured minus predicted, m; nan for a beacon that has no place."""
-        factor = RangesOnTrack(self.knots, ranges, np.ones(len(ranges.t)), self.places)
-        return -factor.linearise(self.track.view(np.float64))[0]
+        factor = RangesOnTrack(self.knots, ranges, np.ones(len(ranges.t)), np.nan_to_num(self.places))
+        return np.where(np.isnan(self.places[ranges.beacon]), np.nan, -factor.linearise(self.track.view(np.float64))[0])
 
 
 def in_gauge(points: Points, anchors: Points) -> Points:

@@ -1,6 +1,7 @@
 """Static localization on probability grids (Kantor and Singh, section 2)."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -49,6 +50,7 @@ class GridTracker:
     def __init__(self, setting: Setting) -> None:
         self._setting, self._scale_variance = setting, setting.scale_sigma**2
         self._latest: dict[int, Reading] = {}
+        self._earlier: deque[tuple[Reading, Spread]] = deque(maxlen=512)
         self._grid: tuple[Points, Floats] | None = None
         self._spread: Spread | None = None
         self._moved, self._variance, self.is_sure = 0j, 0.0, False
@@ -74,7 +76,7 @@ class GridTracker:
         )
         means, sigmas = np.array([setting.moments(one) for one in readings]).T
         agreeing = abs(means - predicted) < 3 * np.hypot(sigmas, vaguer)
-        self.is_sure = agreeing.sum() >= 3 and len(self.modes()) == 1
+        self.is_sure = agreeing.sum() >= 3 and len(self.modes()) == 1 and self._is_confirmed(readings, spread)
         if self.is_sure and self._scale_variance:
             arms = spread.mean - setting.places[[one.beacon for one in readings]]
             J = np.column_stack([(arms / (abs(arms) + 1e-9)).real, (arms / (abs(arms) + 1e-9)).imag, predicted])
@@ -85,6 +87,17 @@ class GridTracker:
             self._scale_variance = float(covariance[2, 2])
         own = readings.index(reading)
         return bool(agreeing[own]), float(means[own] - predicted[own])
+
+    def _is_confirmed(self, readings: Sequence[Reading], spread: Spread) -> bool:
+        """False ranges meet by chance now and then, but not twice in one place. So an earlier set must have agreed."""
+        now, oldest = max(readings, key=lambda one: one.t), min(one.t for one in readings)
+        then, there = next((pair for pair in reversed(self._earlier) if pair[0].t < oldest), (None, spread))
+        self._earlier.append((now, spread))
+        if then is None or now.t - then.t > 2 * _OLDEST:
+            return False
+        travel = abs(now.reckoned - then.reckoned)
+        slack = 3 * math.sqrt(spread.sigma**2 + there.sigma**2 + now.variance - then.variance)
+        return abs(abs(spread.mean - there.mean) - travel) <= slack < self._setting.noise.typical
 
     def spread(self) -> Spread | None:
         if (spread := self._spread) is None:

@@ -1,12 +1,14 @@
 """Monte Carlo localization (Kantor and Singh, section 3.2), and the search that starts it from nothing."""
 
+import cmath
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from leadline.navigation import noise
-from leadline.navigation.arrays import Floats, Points
+from leadline.navigation.arrays import Floats, Mask, Points
 from leadline.navigation.particles import Particles, Spread, modes_of
 from leadline.navigation.tracking.setting import Move, Reading, Setting, in_map
 
@@ -37,6 +39,14 @@ def misfit(
     return costs
 
 
+def _reflect(setting: Setting, readings: Sequence[Reading], positions: Points, states: Floats, rows: Mask) -> Points:
+    """Mirror these poses in the baseline of the two beacons most heard. No small step leads from one to the other."""
+    heard = setting.places[[number for number, _ in Counter(one.beacon for one in readings).most_common(2)]]
+    axis, chord = cmath.phase(heard[-1] - heard[0]), cmath.phase(readings[-1].reckoned - readings[0].reckoned)
+    states[TURN, rows] = (2 * axis - states[TURN] - 2 * states[HAND] * chord)[rows]
+    return np.where(rows, heard[0] + cmath.exp(2j * axis) * (positions - heard[0]).conj(), positions)
+
+
 def search(setting: Setting, readings: Sequence[Reading], random: np.random.Generator) -> tuple[Particles, float]:
     """Draw poses that explain the readings, by annealing from their rings. Gives the least cost too."""
     count, now = _SEARCHERS, readings[-1]
@@ -56,13 +66,15 @@ def search(setting: Setting, readings: Sequence[Reading], random: np.random.Gene
         new = misfit(setting, readings, cloud.positions, cloud.states, blur)
         cloud.weigh(new - costs, least_kept=0.3)
         costs = new[cloud.resample(count, roughening=0.0)]
-        for stride in (1.0, 0.4):  # Metropolis steps
+        for stride in (1.0, 0.4, 0.0):  # Metropolis steps, the last of them to the mirror image
             step, states = stride * math.hypot(blur, sigma), cloud.states.copy()
             positions = cloud.positions + step * cloud.noise()
             states[TURN] += min(step / lever, 2.0) * random.standard_normal(count)
             states[SCALE] += min(0.5 * step / setting.noise.typical, setting.scale_sigma) * random.standard_normal(
                 count
             )
+            if not stride:
+                positions = _reflect(setting, readings, positions, states, random.random(count) < 0.5)
             new = misfit(setting, readings, positions, states, blur)
             prior = (states[SCALE] - setting.scale) ** 2 - (cloud.states[SCALE] - setting.scale) ** 2
             taken = new - costs + prior / (2 * setting.scale_sigma**2 + 1e-18) < random.exponential(size=count)
@@ -88,14 +100,15 @@ class MonteCarlo:
         wander = move.sigma_turn * self._random.standard_normal(len(particles))
         states[TURN] += move.drift * states[BIAS] + move.turn * states[TURN_SCALE] + wander
 
-    def hear(self, reading: Reading) -> tuple[float, float, float]:
+    def hear(self, reading: Reading, learn: bool = True) -> tuple[float, float, float]:
         """The reading's cost, its residual, and the variance of its prediction."""
         setting, particles = self._setting, self.particles
         predicted = np.exp(particles.states[SCALE]) * setting.distances(reading, particles.positions)
         costs = setting.weigh(reading, predicted, float(setting.sigmas[reading.beacon]))[0]
         cost, mean = -math.log(particles.weights @ np.exp(-costs) + 1e-300), float(particles.weights @ predicted)
         variance = float(particles.weights @ (predicted - mean) ** 2)
-        particles.weigh(costs, least_kept=0.3)
+        if learn:
+            particles.weigh(costs, least_kept=0.3)
         if particles.is_depleted:
             loose = math.sqrt(self.heading()[1])
             particles.resample(len(particles), slice(TURN), 0.3)

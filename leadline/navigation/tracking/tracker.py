@@ -39,7 +39,11 @@ class Tracker:
         """Whether the range agrees with the position, and its residual."""
         self._readings.append(reading)
         self._heard += 1
-        cost, residual, variance = self._filter.hear(reading) if self._filter else (0.0, 0.0, 0.0)
+        if isinstance(self._filter, MonteCarlo):
+            # Among several hypotheses a cloud would soon drop one by chance, so only a search may choose.
+            cost, residual, variance = self._filter.hear(reading, learn=self._settled)
+        else:
+            cost, residual, variance = self._filter.hear(reading) if self._filter else (0.0, 0.0, 0.0)
         if self._settled:
             self._judge(cost < _AGREES)
             if cost < _AGREES and self.is_sure and variance < reading.sigma**2:
@@ -70,7 +74,7 @@ class Tracker:
 
     def _start(self, found: Particles, cost: float) -> None:
         setting, readings, count = self._setting, self._chosen(), len(self._readings)
-        self._search_at = self._heard + min(max(count // 2, 1), 100)
+        self._search_at = self._heard + min(count // 3 + 1, 16 + self._heard // 50)
         spread = found.spread()
         self._filter = MonteCarlo(setting, found, self._count, self._random)
         loosest = 0.05 * setting.noise.typical + setting.moments(readings[-1])[1] + float(setting.sigmas.max())

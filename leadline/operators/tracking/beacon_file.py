@@ -19,6 +19,7 @@ from leadline.streams.spreadsheet import Sheet
 FORMAT_VERSION = 1
 _NUMBERS = ("north", "east", "depth", "sigma", "var_north", "var_east")
 _MOST_STRANGERS = 12
+_SUMS = ("total", "totals", "grand total", "sum", "average", "mean")
 
 
 class BeaconFile:
@@ -32,6 +33,8 @@ class BeaconFile:
         for line, name in zip(sheet.lines, sheet.texts("beacon"), strict=True):
             if not name or name in self.numbers:
                 raise sheet.error(line, f"give each beacon a name of its own, which {excerpt(name)} is not")
+            if name.lower() in _SUMS:
+                raise sheet.error(line, f"{excerpt(name)} looks like a row of sums: remove it, or rename the beacon")
             self.numbers[name] = len(self.numbers)
         self.places = np.array(sheet.numbers("north")) + 1j * np.array(sheet.numbers("east"))
         self.depths = sheet.numbers("depth", math.nan)
