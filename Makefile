@@ -22,6 +22,11 @@ bench: install
 	$(BIN)/python benchmarks/network.py
 	$(BIN)/python benchmarks/walls.py
 	$(BIN)/python benchmarks/monte_carlo.py
+	$(BIN)/pip install --quiet --editable '.[bench]'
+	$(BIN)/python benchmarks/terrain_maps.py
+	for study in converge active slam; do $(BIN)/python benchmarks/terrain_studies.py $$study; done
+	for study in pure explore fleet survey; do $(BIN)/python benchmarks/range_studies.py $$study; done
+	$(BIN)/python benchmarks/kantor_room.py
 
 docs: install
 	{ sed '/^## /,$$d' docs/operators.md; $(BIN)/leadline operators --markdown; } > docs/operators.tmp

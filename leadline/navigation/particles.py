@@ -41,15 +41,18 @@ def spread_of(positions: Points, weights: Floats) -> Spread:
     return Spread(mean, *(float(np.sum(weights * a * b)) for a, b in ((north, north), (north, east), (east, east))))
 
 
-def modes_of(positions: Points, weights: Floats) -> list[tuple[complex, float]]:
-    """The separate heaps that hold 5% of the weight or more, each with its weight; the heaviest first."""
+def modes_of(positions: Points, weights: Floats, saddle: float = 0.05) -> list[tuple[complex, float]]:
+    """The separate heaps that hold 5% of the weight or more, each with its weight; the heaviest first.
+
+    Heaps are separate if the density between them falls below the share `saddle` of the highest.
+    """
     from scipy import ndimage
 
     spread = spread_of(positions, weights)
     cells = (positions - spread.mean) * (_GRID / 8 / max(spread.sigma, 1e-9)) + _GRID / 2 * (1 + 1j)
     flat = cells.real.clip(0, _GRID - 1).astype(np.int64) * _GRID + cells.imag.clip(0, _GRID - 1).astype(np.int64)
     density = ndimage.gaussian_filter(np.bincount(flat, weights, _GRID**2).reshape(_GRID, _GRID), 1.0)
-    labels = np.asarray(ndimage.label(density > 0.05 * density.max(), np.ones((3, 3)))[0]).ravel()[flat]
+    labels = np.asarray(ndimage.label(density > saddle * density.max(), np.ones((3, 3)))[0]).ravel()[flat]
     masses = np.bincount(labels, weights)
     heaps = [label for label in np.argsort(-masses, kind="stable").tolist() if label and masses[label] >= 0.05]
     return [(spread_of(positions[labels == k], weights[labels == k] / masses[k]).mean, float(masses[k])) for k in heaps]

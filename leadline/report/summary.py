@@ -47,6 +47,9 @@ def findings(result: Result) -> list[str]:
     for name, kind in result._types().items():
         if issubclass(kind, Pose) and name == "trajectory" and (row := result._last(name)) is not None:
             state = f"converged, to {row['map_sigma']:.2g} m within the map" if row["converged"] else "not converged"
+            if not row["converged"] and (rows := result._read(name, 2000))["converged"].any():
+                first, last = rows["t"][rows["converged"]][[0, -1]]
+                state += f" now, though it was at t={first:.0f} and last at t={last:.0f}"
             place = f"north {row['north']:.2f}, east {row['east']:.2f}; {state}"
             lines.append(f"Last position: {place if row['var_north'] < UNKNOWN else 'unknown'}.")
         elif issubclass(kind, SurveyedBeacon) and len(result[name]):

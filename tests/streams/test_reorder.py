@@ -1,5 +1,6 @@
 """The reorderer, on a clock that the test turns."""
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -171,3 +172,19 @@ def test_warnings_are_logged_at_a_limited_rate():
         ledger.warn("the same")
         ledger.warn(f"number {n}")
     assert len(heard) < 60
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_flood_is_ordered_as_a_trickle_is(seed):
+    random = np.random.default_rng(seed)
+    times = np.arange(2000) / 1000 - 0.02 * (random.random(2000) < 0.01) + 1
+    events = [(str(random.choice(["a", "a", "b"])), Tick(t)) for t in times.tolist()]
+    outcomes = []
+    for size in (1, 40):
+        order = Reorderer("ab", 0.5, ledger := Ledger("test"))
+        for start in range(0, 2000, size):
+            order.push(events[start : start + size], 0.0)
+        order.flush(0.0)
+        outcomes.append((order.ready, dict(ledger.counts)))
+    assert outcomes[0] == outcomes[1]
+    assert [message.t for _, message in outcomes[0][0]] == sorted(times)

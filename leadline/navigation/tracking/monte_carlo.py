@@ -119,7 +119,7 @@ class MonteCarlo:
         return self.particles.spread()
 
     def modes(self) -> list[tuple[complex, float]]:
-        return modes_of(self.particles.positions, self.particles.weights)
+        return modes_of(self.particles.positions, self.particles.weights, saddle=0.3)
 
     def heading(self) -> tuple[float, float, float]:
         """The turn from dead reckoning to the map, its variance, and the likelier hand."""
