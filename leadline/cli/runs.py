@@ -118,7 +118,7 @@ def evaluate(
         print(json.dumps(scores, indent=2))
         return
     formats = {"rmse": ".2f", "mean": ".2f", "max": ".2f", "final": ".2f", "coverage": ".0%"}
-    formats |= {} if align else {"outside_95": ".0%"}
+    formats |= {"shift": ".2f"} if align else {"outside_95": ".0%"}
     say("Errors in m" + (", after the best rotation and shift" if align else ""))
     rows = (
         [name, *(format(row[k], f) if k in row else "-" for k, f in formats.items())] for name, row in scores.items()

@@ -4,6 +4,7 @@ Dead reckoning, the filter and the smoother all read these, so that they agree.
 """
 
 import math
+import statistics
 
 DVL_SIGMA = 0.03  # m/s
 COMPASS_SIGMA = 0.02  # rad
@@ -93,6 +94,7 @@ class SpeedGuard:
         self._last: tuple[float, tuple[float, float, float]] | None = None
         self._change: complex | None = None
         self._rows, self._jitter = 0, 0.0
+        self._first: list[float] = []
 
     def sigma(self, claimed: float | None) -> float:
         """The claim, unless the rows so far are clearly noisier."""
@@ -104,9 +106,11 @@ class SpeedGuard:
         if self._change is not None:
             self._rows = min(self._rows + 1, 100)
             square = abs(change - self._change) ** 2 / 12
-            self._jitter += (
-                min(square, 9 * self._jitter + 1e-4) if self._rows > 5 else square
-            ) / self._rows - self._jitter / self._rows
+            if self._rows > 5:
+                self._jitter += (min(square, 9 * self._jitter + 1e-4) - self._jitter) / self._rows
+            else:  # a median, so that a manoeuvre in the first rows does not pass for noise
+                self._first.append(square)
+                self._jitter = statistics.median(self._first) / math.log(2)
         self._change = change
 
     def allows(self, t: float, velocity: tuple[float, float, float]) -> bool:

@@ -71,6 +71,8 @@ class Scgp(Placer, Operator):
             self._judge_due()
 
     def finish(self) -> None:
+        if self._windows and not self._reaches(-1e12):
+            self.warn("no pose came, so the ranges could not be placed: wire `pose`, or send them through place_ranges")
         for beacon in list(self._windows):
             self._judge(beacon)
 

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 
+from leadline.errors import excerpt
 from leadline.navigation import noise
 from leadline.navigation.beacons.ranging import RangeNoise
 from leadline.navigation.range_only.sketch import Sample, Sketcher
@@ -33,8 +34,8 @@ class TravelTime(Operator):
     """
 
     sound_speed: float = param(1500.0, "m/s", minimum=100, maximum=3.1e8)
-    turnaround: float | dict[str, float] = param(
-        0.0, "The beacons' delay in s, or one for each by name", minimum=0, maximum=100
+    turnaround: float | dict[str, float] | None = param(
+        None, "The beacons' delay in s, or one for each by name", minimum=0, maximum=100
     )
 
     out = Output(Range)
@@ -43,6 +44,9 @@ class TravelTime(Operator):
         if isinstance(self.turnaround, dict) and not all(0 <= delay <= 100 for delay in self.turnaround.values()):
             raise ValueError("each turnaround must lie from 0 to 100 s")
 
+    def start(self) -> None:
+        self._heard = self._impossible = 0
+
     @optional
     def on_range(self, message: Range) -> None:
         """Passes unchanged, so that a graph takes either kind"""
@@ -50,15 +54,26 @@ class TravelTime(Operator):
 
     @optional
     def on_tof(self, tof: Tof) -> None:
-        delay = self.turnaround.get(tof.beacon) if isinstance(self.turnaround, dict) else self.turnaround
+        delay = self.turnaround.get(tof.beacon) if isinstance(self.turnaround, dict) else self.turnaround or 0.0
+        self._heard += 1
         if delay is None:
             self.count("dropped")
             self.warn("replies came from a beacon that `turnaround` does not name")
         elif not 0 < (distance := (tof.tof - delay) * self.sound_speed / 2) <= 1e6:
             self.count("rejected")
+            self._impossible += 1
         else:
             sigma = tof.sigma * self.sound_speed / 2 if tof.sigma else None
             self.out.emit(Reply(tof.t - tof.tof / 2, tof.beacon, distance, sigma, heard=tof.t))
+
+    def finish(self) -> None:
+        if self._heard and self.turnaround is None:
+            self.warn(
+                "`turnaround` is not set, so it was taken as 0: each ms of it makes every range "
+                f"{self.sound_speed / 2000:.2g} m too long"
+            )
+        if 2 * self._impossible > self._heard:
+            self.warn("most travel times gave no possible range: they and `turnaround` are in seconds")
 
 
 class Placer(Component):
@@ -98,6 +113,7 @@ class PlaceRanges(Placer, Operator):
     def start(self) -> None:
         self._poses, self._noise, self._fixed_at = PoseHistory(600.0), RangeNoise(), -math.inf
         self._waiting: deque[Range] = deque()
+        self._other = self.vehicle
 
     def on_range(self, message: Range) -> None:
         if self.vehicle is None or message.vehicle == self.vehicle:
@@ -106,6 +122,7 @@ class PlaceRanges(Placer, Operator):
             self._release(False)
         else:
             self.count("of other vehicles")
+            self._other = message.vehicle
 
     @optional
     def on_pose(self, pose: Pose) -> None:
@@ -130,6 +147,10 @@ class PlaceRanges(Placer, Operator):
 
     def finish(self) -> None:
         self._release(True)
+        if not self._noise.typical and self._other != self.vehicle:
+            self.warn(
+                f"no range has {excerpt(self.vehicle)} in its column `vehicle`; one has {excerpt(self._other or '')}"
+            )
 
 
 class DataSketch(Placer, Operator):

@@ -10,8 +10,9 @@ from leadline.navigation.geometry import rigid_fit
 from leadline.replay.cells import PARSERS
 from leadline.replay.csv_log import topic_files
 from leadline.replay.tables import Table
+from leadline.streams.estimates import UNKNOWN
 
-_TRACKS = ("trajectory", "smoothed", "dead_reckoning")
+_TRACKS = ("trajectory", "smoothed", "dead_reckoning", "track")
 _COVARIANCE = ["var_north", "cov_north_east", "var_east"]
 _COVERED_WITHIN = 2.0  # s
 _CHI_SQUARE_95 = 5.991
@@ -21,7 +22,8 @@ def evaluate(run: str | Path, reference: str | Path, *, align: bool = True) -> d
     """Errors in metres of each track in an output folder, or of one CSV file, and of the beacons.
 
     `reference` is a CSV file with t, north and east, or a folder with trajectory.csv and perhaps beacons.csv.
-    With `align`, the best rotation and shift are taken out first, as a map made without fixes needs.
+    With `align`, the best rotation and shift are taken out first, as a map made without fixes needs, and a
+    mirror too where handedness is undetermined. Rows that say the position is unknown count as not covered.
     """
     ours, theirs = _files(Path(run), Path(run).name.partition(".")[0]), _files(Path(reference), "trajectory")
     if "trajectory" not in theirs:
@@ -32,11 +34,15 @@ def evaluate(run: str | Path, reference: str | Path, *, align: bool = True) -> d
     truth = _numbers(Table(theirs["trajectory"]), ["t", "north", "east"])
     if len(truth) < 2:
         raise LogError(f"{theirs['trajectory']} has too few rows to be a reference")
-    scores = {name: _track_errors(Table(path), truth, align) for name, path in tracks.items()}
+    hand = 1
+    if align and "beacons" in ours and "handedness" in Table(ours["beacons"]).header:  # it may be a mirror image
+        best = Table(tracks.get("smoothed") or next(iter(tracks.values())))
+        hand = min((1, -1), key=lambda hand: _track_errors(best, truth, True, hand).get("rmse", 0.0))
+    scores = {name: _track_errors(Table(path), truth, align, hand) for name, path in tracks.items()}
     if not any(score["coverage"] for score in scores.values()):
         raise LogError(f"{run} has no track of two rows or more")
     if "beacons" in ours and "beacons" in theirs:
-        scores["beacons"] = _beacon_errors(Table(ours["beacons"]), Table(theirs["beacons"]), align)
+        scores["beacons"] = _beacon_errors(Table(ours["beacons"]), Table(theirs["beacons"]), align, hand)
     return scores
 
 
@@ -60,10 +66,11 @@ def _numbers(table: Table, names: list[str]) -> Floats:
     return np.array(rows).reshape(-1, len(names))
 
 
-def _track_errors(table: Table, truth: Floats, align: bool) -> dict[str, float]:
-    uncertain = not align and set(_COVARIANCE) <= set(table.header)
+def _track_errors(table: Table, truth: Floats, align: bool, hand: int) -> dict[str, float]:
+    uncertain = set(_COVARIANCE) <= set(table.header)
     ours = _numbers(table, ["t", "north", "east", *(_COVARIANCE if uncertain else [])])
     ours = ours[np.argsort(ours[:, 0], kind="stable")]
+    ours = ours[ours[:, 3] < UNKNOWN] if uncertain else ours
     t = truth[:, 0]
     if len(ours) < 2:
         return {"coverage": 0.0}
@@ -74,23 +81,25 @@ def _track_errors(table: Table, truth: Floats, align: bool) -> dict[str, float]:
         raise LogError(f"{table.path} runs from {spans}: put both on one clock")
     t, true = t[covered], (truth[:, 1] + 1j * truth[:, 2])[covered]
     north, east, *covariance = (np.interp(t, ours[:, 0], column) for column in ours.T[1:])
+    east *= hand
     turn, shift = rigid_fit(north + 1j * east, true) if align else (1, 0)
     miss = turn * (north + 1j * east) + shift - true
     scores = _statistics(abs(miss)) | {"final": float(abs(miss[np.argmax(t)])), "coverage": float(covered.mean())}
-    if uncertain:
+    if uncertain and not align:
         nn, ne, ee = covariance
         form = ee * miss.real**2 - 2 * ne * miss.real * miss.imag + nn * miss.imag**2
         scores["outside_95"] = float(np.mean(form > _CHI_SQUARE_95 * (nn * ee - ne**2)))
-    return scores
+    return scores | {"shift": float(abs(np.mean(north + 1j * east - true)))} if align else scores
 
 
-def _beacon_errors(ours: Table, theirs: Table, align: bool) -> dict[str, float]:
+def _beacon_errors(ours: Table, theirs: Table, align: bool, hand: int) -> dict[str, float]:
     found, true = _places(ours), _places(theirs)
     common = [name for name in true if name in found]
     scores = {"coverage": len(common) / max(len(true), 1)}
     if len(common) < (2 if align else 1):
         return scores
     points, onto = (np.array([places[name] for name in common]) for places in (found, true))
+    points.imag *= hand
     turn, shift = rigid_fit(points, onto) if align else (1, 0)
     return _statistics(abs(turn * points + shift - onto)) | scores
 

@@ -87,24 +87,29 @@ def _file_writer(kind: type[Message], write: Callable[[bytes], object]) -> Calla
     return lambda file: write(file.data)
 
 
-def _claim(path: Path, names: list[str], keep: bool) -> None:
-    """Clear away what an earlier run wrote, and refuse to overwrite anything else.
-
-    A live run cannot be made again, so with `keep` the earlier files move to a folder of their own.
-    """
-    path.mkdir(parents=True, exist_ok=True)
-    ours: set[str] = set()
+def earlier_files(path: Path) -> set[str]:
+    """The names that an earlier run wrote in this folder."""
     with (
         contextlib.suppress(OSError, ValueError, LookupError, TypeError, RecursionError),
         (path / "summary.json").open("rb") as file,
     ):
         earlier = json.loads(file.read(_MAX_SUMMARY_BYTES))
         if earlier["leadline_summary"]:
-            ours = {
+            return {
                 "summary.json",
                 "report.html",
-                *earlier["files"],
+                *(name for name in earlier["files"] if isinstance(name, str) and name.isprintable()),
             }
+    return set()
+
+
+def _claim(path: Path, names: list[str], keep: bool) -> None:
+    """Clear away what an earlier run wrote, and refuse to overwrite anything else.
+
+    A live run cannot be made again, so with `keep` the earlier files move to a folder of their own.
+    """
+    path.mkdir(parents=True, exist_ok=True)
+    ours = earlier_files(path)
     for name in ("summary.json", "report.html", *names):
         if name not in ours and (path / name).exists():
             raise LeadlineError(f"{path / name} exists, and no earlier run wrote it: choose another output folder")

@@ -1,16 +1,18 @@
 """One run of a graph, from the first message to the output folder. It does not know where messages come from."""
 
+import os
 import time
 import traceback
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from leadline.errors import GraphError
+from leadline.errors import GraphError, LeadlineError
 from leadline.graphs.plan import Plan, Source
 from leadline.graphs.runtime import Runtime
 from leadline.operators.contract import Handler
-from leadline.replay.folder import OutputFolder
+from leadline.operators.parameters import parameters_of
+from leadline.replay.folder import OutputFolder, earlier_files
 from leadline.replay.result import Result
 from leadline.streams.ledger import Ledger, listed
 from leadline.streams.messages import Event, Message
@@ -18,6 +20,23 @@ from leadline.version import __version__
 
 _MOSTLY = 0.7
 _FEW = 20
+
+
+def _spare_inputs(plan: Plan, out: Path) -> None:
+    """Clearing the output folder must not take a map or a beacon file that this run is about to read."""
+    doomed = {(out / name).resolve() for name in earlier_files(out)}
+    for node in plan.nodes.values():
+        for part in (node.operator, *getattr(node.operator, "stages", {}).values()):
+            for name in parameters_of(type(part)):
+                if (
+                    isinstance(value := getattr(part, name), str)
+                    and value.isprintable()
+                    and Path(os.path.realpath(value)) in doomed
+                ):
+                    raise LeadlineError(
+                        f"{value} is this run's `{name}`, and writing to {out} would replace it: choose "
+                        "another output folder"
+                    )
 
 
 class Run:
@@ -40,6 +59,8 @@ class Run:
         self._timings: dict[str, float] = {}
         self._clock = time.perf_counter()
         self._finished, self.linked = False, 0
+        if out:
+            _spare_inputs(plan, out)
         self.folder = OutputFolder(out, plan.output_types, feed.warn if live else None)
         sinks = [(plan.outputs[name], sink) for name, sink in self.folder.sinks.items()]
         self.runtime = Runtime(plan, [*sinks, *taps], on_warning)

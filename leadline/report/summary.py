@@ -5,7 +5,7 @@ from typing import Any
 
 from leadline.navigation.geometry import major_sigma
 from leadline.replay.result import Result
-from leadline.streams.estimates import UNKNOWN, Beacon, Candidate, File, Pose, SurveyedBeacon, Wall
+from leadline.streams.estimates import UNKNOWN, Beacon, Candidate, File, Pose, SurveyedBeacon, Vote, Wall
 
 COUNT_HEADER = ("node", "operator", "in", "out", "rejected", "late", "dropped")
 
@@ -56,6 +56,9 @@ def findings(result: Result) -> list[str]:
             lines += [_surveyed(row) for row in result[name][:12]]
         elif issubclass(kind, File) and result.summary["outputs"][name]:
             lines.append(f"Made {name}{kind.suffix}.")
+        elif issubclass(kind, Vote):
+            voted = sorted(set(result._read(name, 2000)["beacon"].tolist()))
+            lines.append(f"Beacons in {name}: {', '.join(voted[:12]) or 'none'}.")
         elif issubclass(kind, Wall):
             lines.append(f"Walls mapped: {result.summary['outputs'][name]}.")
         elif issubclass(kind, Beacon | Candidate):

@@ -81,3 +81,8 @@ def test_one_straight_pass_surveys_nothing(seed):
     result = leadline.replay("beacon-survey", [e for e in flight.dive.until(200) if e[0] in ("fix", "range")])
     assert not len(result["beacons"])
     assert any("not located" in warning for warning in result.warnings)
+
+
+def test_a_vehicle_that_no_range_names_is_pointed_out():
+    harness = Harness(leadline.operator("place_ranges", vehicle="a")).send(Range(0, "X", 5, vehicle="A")).finish()
+    assert harness.warnings == ["no range has 'a' in its column `vehicle`; one has 'A'"]

@@ -124,3 +124,39 @@ def test_beacons_lie_at_the_depth_that_the_file_gives(tmp_path):
         flight, beacon_file(tmp_path, flight.dive.beacons, (",depth", f",{BEACON_DEPTH}")), beacon_depth=500
     )
     assert (places(one["trajectory"]) == places(other["trajectory"])).all()
+
+
+def test_exchanged_names_are_not_trusted(tmp_path):
+    flight = Flight("lbl", 0, 0.3, 300)
+    result, rows, errors = track(
+        flight, beacon_file(tmp_path, dict(zip("DBCA", flight.dive.beacons.values(), strict=True)))
+    )
+    assert np.mean(rows["converged"] & (errors > 20)) < 0.15
+    assert not rows["converged"][-1]
+    assert result.warnings
+
+
+def test_a_run_never_clears_away_the_file_that_it_reads(tmp_path):
+    flight = Flight("room", 0, 0.0, 10)
+    leadline.replay(
+        "beacon-tracking",
+        flight.events,
+        params={"beacons": beacon_file(tmp_path, flight.dive.beacons)},
+        out=tmp_path,
+        report=False,
+    )
+    written = (tmp_path / "beacons.csv").read_bytes()
+    with pytest.raises(leadline.LeadlineError, match="would replace it"):
+        leadline.replay(
+            "beacon-tracking", flight.events, params={"beacons": str(tmp_path / "beacons.csv")}, out=tmp_path
+        )
+    assert (tmp_path / "beacons.csv").read_bytes() == written
+
+
+def test_swapped_north_and_east_quarrel_with_the_compass(tmp_path):
+    flight = Flight("lbl", 0, 0.3, 200)
+    result, rows, _ = track(
+        flight, beacon_file(tmp_path, {n: 1j * p.conjugate() for n, p in flight.dive.beacons.items()})
+    )
+    assert not rows["converged"][100:].any()
+    assert any("swapped" in warning for warning in result.warnings)

@@ -103,3 +103,17 @@ def test_the_sketch_takes_the_place_of_scgp(tmp_path):
     flight = Flight("lbl", 0, 0.3, 500)
     errors = flight.beacon_errors(flight.replay(graph=tmp_path / "g.yaml"))
     assert len(errors) == 4 and max(errors.values()) < 6
+
+
+@pytest.mark.parametrize(("turnaround", "words"), [(None, "not set"), (50, "in seconds")])
+def test_a_turnaround_that_is_forgotten_or_in_milliseconds_is_pointed_out(turnaround, words):
+    harness = Harness(leadline.operator("travel_time", turnaround=turnaround)).send(Tof(1, "A", 0.5)).finish()
+    assert words in harness.warnings[0]
+
+
+@pytest.mark.parametrize("hand", [1, -1])
+def test_evaluation_allows_for_the_mirror_and_for_rows_without_a_position(flight, solved, tmp_path, hand):
+    np.savetxt(tmp_path / "true.csv", flight.truth * [1, 1, hand], delimiter=",", header="t,north,east", comments="")
+    scores = leadline.evaluate(solved[1], tmp_path / "true.csv")
+    assert scores["smoothed"]["rmse"] < 1 and scores["trajectory"]["rmse"] < 4
+    assert 0.5 < scores["trajectory"]["coverage"] < 0.9

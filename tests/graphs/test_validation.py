@@ -46,7 +46,7 @@ def problem(tmp_path, text, **settings):
         ("pose: track", "post: track", 9, "did you mean 'pose'?"),
         ("track.pose", "track.pos", 9, "did you mean 'pose'?"),
         ("track.pose", "trak.pose", 9, "did you mean 'track'?"),
-        (", pose: track.pose", "", 9, "input 'pose' of node 'reject' is not wired"),
+        ("range: range, pose", "pose", 9, "input 'range' of node 'reject' is not wired"),
         ("track.pose", "odometry", 9, "takes Pose, but odometry gives Odometry: wire track.pose"),
         ("range: Range", "range: Rnage", 3, "did you mean 'Range'?"),
         ("odometry_motion, in: odometry", "scgp", 13, "not an EKF stage"),

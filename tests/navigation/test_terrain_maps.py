@@ -195,7 +195,10 @@ def test_a_damaged_file_is_refused_even_if_its_checksum_holds(tmp_path):
         body = good[:at] + patch + good[at + len(patch) : -32]
         return body + hashlib.sha256(body).digest()
 
-    cases = [(good[:n], "damaged") for n in (0, 20, len(good) - 1)] + [(good[:200] + b"!" + good[201:], "checksum")]
+    cases = [(good[:n], "damaged") for n in (20, len(good) - 1)] + [
+        (b"", "empty"),
+        (good[:200] + b"!" + good[201:], "checksum"),
+    ]
     cases += [(resealed(16, struct.pack("<I", 2)), "upgrade"), (resealed(52, struct.pack("<i", 10**6)), "nowhere")]
     for data, words in [*cases, (resealed(60, struct.pack("<I", 2**31)), "limit")]:
         path.write_bytes(data)

@@ -4,7 +4,7 @@ doc: Locate seabed transponders in latitude, longitude and depth, from a boat wi
 params:
   transducer_depth: {default: 0.0, doc: "In m; the transducer is taken to lie under the antenna"}
   sound_speed: {default: 1500.0, doc: "For travel times, m/s"}
-  turnaround: {default: 0.0, doc: "For travel times: the delay of the beacons in s, or one for each by name"}
+  turnaround: {default: null, doc: "For travel times: the delay of the beacons in s, or one for each by name"}
 
 inputs:
   fix: Fix

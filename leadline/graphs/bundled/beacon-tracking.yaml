@@ -7,7 +7,7 @@ params:
   beacon_depth: {default: null, doc: "Depth of the beacons in m, where the file gives none"}
   calibration: {default: null, doc: "calibration.csv from beacon-calibration, for tables of the ranges' errors"}
   sound_speed: {default: 1500.0, doc: "For travel times, m/s"}
-  turnaround: {default: 0.0, doc: "For travel times: the delay of the beacons in s, or one for each by name"}
+  turnaround: {default: null, doc: "For travel times: the delay of the beacons in s, or one for each by name"}
 
 # Messages of equal time are admitted in this order.
 inputs:

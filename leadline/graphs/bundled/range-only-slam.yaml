@@ -4,7 +4,7 @@ doc: Find the track and three or more beacons from ranges or travel times alone,
 params:
   beacon_depth: {default: null, doc: "Depth of the beacons in m, to flatten slant ranges"}
   sound_speed: {default: 1500.0, doc: "For travel times, m/s"}
-  turnaround: {default: 0.0, doc: "For travel times: the delay of the beacons in s, or one for each by name"}
+  turnaround: {default: null, doc: "For travel times: the delay of the beacons in s, or one for each by name"}
 
 # Messages of equal time are admitted in this order.
 inputs:

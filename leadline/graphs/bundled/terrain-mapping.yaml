@@ -27,7 +27,7 @@ nodes:
   mapping:
     use: octree_mapping
     with: {resolution: $resolution}
-    in: {attitude: attitude, fix: local.out, ping: multibeam, pose: filter.pose}
+    in: {attitude: attitude, depth: depth, fix: local.out, ping: multibeam, pose: filter.pose}
 
 outputs:
   trajectory: filter.pose

@@ -35,6 +35,8 @@ def is_octree(path: Path) -> bool:
 
 
 def read_octree(path: Path) -> Octree:
+    if not path.stat().st_size:
+        raise LeadlineError(f"{path} is empty: the run that wrote it made no map, and its warnings say why")
     if path.stat().st_size > MAX_BYTES:
         raise LeadlineError(f"{path} is over the limit of {MAX_BYTES // 2**30} GiB")
     try:

@@ -46,18 +46,29 @@ class _Table(NamedTuple):
     sigma: float
 
 
+def _slope_of(readings: Floats, distances: Floats) -> float:
+    """Siegel's repeated median, which false ranges do not tilt."""
+    from scipy.stats import siegelslopes
+
+    every = slice(None, None, len(readings) // 500 + 1)
+    slope = float(siegelslopes(readings[every], distances[every])[0]) if np.ptp(distances[every]) else 1.0
+    return 1 / slope if 0.1 < slope < 10 else 1.0
+
+
 class Empirical(HeavyTailed):
     """A table of errors for each value of a quantised sensor, or for each band of a continuous one."""
 
     def __init__(self, readings: Floats, distances: Floats) -> None:
         values = np.unique(readings)
         self.is_quantised = len(values) <= min(_MOST_READINGS, len(readings) / 5)
+        self._slope = 1.0
         if self.is_quantised:
             self._edges = (values[1:] + values[:-1]) / 2
         else:
+            self._slope = _slope_of(readings, distances)
             bands = min(max(len(readings) // _SAMPLES_A_TABLE, 1), 20)
             self._edges = np.unique(np.quantile(readings, np.arange(1, bands) / bands))
-        band, errors = np.searchsorted(self._edges, readings), distances - readings
+        band, errors = np.searchsorted(self._edges, readings), distances - self._slope * readings
         self._tables = [
             self._fit(
                 errors[own] if (own := band == k).sum() >= 5 else errors,
@@ -93,12 +104,12 @@ class Empirical(HeavyTailed):
 
     def moments(self, reading: float, sigma: float) -> tuple[float, float]:
         table = self._table(reading)
-        return reading + table.mean, table.sigma
+        return self._slope * reading + table.mean, table.sigma
 
     def weigh(
         self, reading: float, sigma: float, distances: Floats, blur: Floats | float, clutter: float
     ) -> tuple[Floats, Floats]:
         table, (costs, weights) = self._table(reading), super().weigh(reading, sigma, distances, blur, clutter)
-        density = np.interp(distances - reading, table.errors, table.density, 0.0, 0.0)
+        density = np.interp(distances - self._slope * reading, table.errors, table.density, 0.0, 0.0)
         # Under a blur the table's shape no longer counts, only its moments.
         return np.where(blur < table.sigma / 3, -np.log(0.95 * density / clutter + 0.05), costs), weights

@@ -14,7 +14,7 @@ from leadline.operators.history import PoseHistory
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import relief, usable_beams, without_spikes
 from leadline.streams.estimates import OctreeFile, Pose, Relief
-from leadline.streams.messages import Attitude, Fix, Multibeam
+from leadline.streams.messages import Attitude, Depth, Fix, Multibeam
 
 _MAX_WAITING = 20_000
 _MOST_VOXELS = 5000  # along one beam
@@ -74,6 +74,7 @@ class OctreeMapping(MapMaker, Operator):
         self._poses, self._attitude = PoseHistory(600.0), Attitude(0.0, 0.0)
         self._waiting: deque[tuple[Multibeam, Attitude]] = deque()
         self._tree: Octree | None = None
+        self._has_depth = False
         self._frame, self._inserted, self._crs, self._t = 0, 0, self.crs or "", 0.0
 
     def on_attitude(self, attitude: Attitude) -> None:
@@ -84,6 +85,11 @@ class OctreeMapping(MapMaker, Operator):
     def on_fix(self, fix: Fix) -> None:
         """From local_fix, to tie the map to the Earth"""
         self._crs = self._crs or frame_of(fix)
+
+    @optional
+    def on_depth(self, depth: Depth) -> None:
+        """Only to know that the poses' depth is measured"""
+        self._has_depth = True
 
     def on_ping(self, ping: Multibeam) -> None:
         self._waiting.append((ping, self._attitude))
@@ -127,5 +133,7 @@ class OctreeMapping(MapMaker, Operator):
         if self._tree is None:
             self.warn("no ping could be placed, so there is no map")
             return
+        if not self._has_depth:
+            self.warn("no depth was measured, so the map's depths count from where the vehicle started")
         self._tree.forest.crs = self._crs
         self.relief.emit(self._write(self._t, self._tree))

@@ -105,6 +105,7 @@ class TerrainFilter(PingFilter, MapUser):
     def _begin_without_fix(self) -> None:
         low, high = self._terrain.bounds
         if low.real <= 0 <= high.real and low.imag <= 0 <= high.imag:
+            self.warn(f"no fix came before the first ping, so the search began within {self.start_sigma:g} m of (0, 0)")
             self._search(self._reckoned, self.start_sigma)
         else:
             self.warn("no fix came before the first ping, so the whole map is searched, which may take long or fail")
@@ -155,5 +156,8 @@ class TerrainFilter(PingFilter, MapUser):
             self.figure("modes", self._modes)
             margin = 25 * self._terrain.resolution * (1 + 1j)
             self.relief.emit(relief(self._t, self._terrain, self._corners[0] - margin, self._corners[1] + margin))
-            if not self._filter.proven:
-                self.warn("the seabed never bore out one position: it may be too flat here, or the fix too far off")
+            if self._pinged and not self._filter.proven:
+                self.warn(
+                    "the seabed never bore out one position: it may be too flat here, the fix too far off, "
+                    "or `vertical` wrong"
+                )

@@ -43,6 +43,7 @@ class PingFilter(Operator):
         self._began = math.inf
         self._corners: list[complex] = []
         self._frame = self._recoveries = 0
+        self._pinged = False
 
     def on_attitude(self, attitude: Attitude) -> None:
         self._attitude = attitude
@@ -88,6 +89,7 @@ class PingFilter(Operator):
             )
             beams = usable_beams(ping, attitude, depth, self.max_angle, self.beams)
             if len(beams.ranges):
+                self._pinged = True
                 self._use(beams)
             else:
                 self.count("rejected")
@@ -108,6 +110,10 @@ class PingFilter(Operator):
     def _is_converged(self, sigma: float) -> bool:
         raise NotImplementedError
 
+    def _frame_sigma(self) -> float:
+        """The error that the vehicle shares with the whole map."""
+        return 0.0
+
     def _report(self) -> None:
         heading = (self._attitude.heading if self._attitude else 0.0) + self._grid_north
         depth = self._depth if self._depth is not None else self._step.depth if self._step else 0.0
@@ -122,7 +128,9 @@ class PingFilter(Operator):
         spread, yaw = particles.spread(), float(particles.states[0] @ particles.weights)
         var_heading = float((particles.states[0] - yaw) ** 2 @ particles.weights)
         spread = spread._replace(var_north=spread.var_north + self._bias**2, var_east=spread.var_east + self._bias**2)
-        place, converged = spread.mean, self._is_converged(spread.sigma)
+        place, sigma, common = spread.mean, spread.sigma, self._frame_sigma() ** 2
+        converged = self._is_converged(sigma)
+        spread = spread._replace(var_north=spread.var_north + common, var_east=spread.var_east + common)
         self.pose.emit(
             Pose(
                 self._t,
@@ -133,12 +141,12 @@ class PingFilter(Operator):
                 *spread[1:],
                 converged,
                 var_heading,
-                spread.sigma,
+                sigma,
                 self._frame,
                 self._recoveries,
             )
         )
-        reach = min(3 * spread.sigma, 1000.0) * (1 + 1j)
+        reach = min(3 * sigma, 1000.0) * (1 + 1j)
         north, east = zip(*((c.real, c.imag) for c in (*self._corners, place - reach, place + reach)), strict=True)
         self._corners = [complex(min(north), min(east)), complex(max(north), max(east))]
         if self._t >= self._snapshot_due:
@@ -150,6 +158,8 @@ class PingFilter(Operator):
         return Cloud(self._t, *np.ascontiguousarray(self._filter.poses(depth, self._filter.particles.sample(count)).T))
 
     def finish(self) -> None:
+        if not self._pinged and self._pinged_at > -math.inf:
+            self.warn("no ping could be used: it takes an attitude, ranges that are not nan, and angles in radians")
         if self._filter:
             self.snapshots.emit(self._cloud(_SNAPSHOT, self._depth or 0.0))
             self.figure("speed_scale", abs(self._filter.mean_turn()))

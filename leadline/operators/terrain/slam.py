@@ -5,6 +5,7 @@ from collections import deque
 
 import numpy as np
 
+from leadline.navigation import noise
 from leadline.navigation.arrays import Floats, Indices
 from leadline.navigation.terrain.localiser import Localiser, Tuning
 from leadline.navigation.terrain.matching import Ping
@@ -34,7 +35,7 @@ class TerrainSlam(PingFilter, MapMaker):
     def start(self) -> None:
         super().start()
         self._trees: list[Octree] = []
-        self._offset, self._crs = 0j, ""
+        self._offset, self._crs, self._fix_sigma = 0j, "", 0.0
         self._pending: deque[tuple[Ping, Floats]] = deque()
         self._history: list[tuple[float, float, Floats, Indices | None]] = []
 
@@ -45,6 +46,7 @@ class TerrainSlam(PingFilter, MapMaker):
             self.count("later fixes, not used")
         else:
             self._offset, self._crs, self._frame = complex(fix.north, fix.east) - self._reckoned, frame_of(fix), 1
+            self._fix_sigma = noise.stated(fix.sigma, noise.FIX_SIGMA)
 
     def on_ping(self, ping: Multibeam) -> None:
         self._take(ping)
@@ -86,6 +88,9 @@ class TerrainSlam(PingFilter, MapMaker):
             self._trees[particle].insert(
                 origin, origin + np.column_stack([turned.real, turned.imag, depths]), self.beamwidth
             )
+
+    def _frame_sigma(self) -> float:
+        return math.hypot(self._fix_sigma, 1.5 * noise.COMPASS_OFFSET_SIGMA * abs(self._reckoned))
 
     def _is_converged(self, sigma: float) -> bool:
         localiser = self._filter

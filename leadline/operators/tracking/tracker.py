@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections import deque
 from typing import Literal
 
 from leadline.navigation import noise
@@ -17,6 +18,7 @@ from leadline.streams.estimates import UNKNOWN, Beacon, CheckedRange, Hypothesis
 from leadline.streams.messages import Depth, Range
 
 _STEP_SILENCE = 3.0  # s after which the vehicle is taken to wander
+_USUAL_FACTOR = 1.5  # by which sensors understate their noise
 _LATEST = 10.0  # s by which a range may be stamped in the past
 
 
@@ -51,10 +53,12 @@ class BeaconTracker(RangeUser, Operator):
         )
         self._step: Step | None = None
         self._reckoned = self._velocity = self._ahead = 0j
-        self._travelled = self._variance = self._depth = self._interval = self._turned_to = 0.0
+        self._travelled = self._variance = self._depth = self._sigma = self._interval = self._turned_to = 0.0
         self._t = self._moved_at = self._listed_at = self._written = -math.inf
         self._agreed_at: dict[int, float] = {}
         self._agreed = [0] * len(self._file.numbers)
+        self._verdicts: dict[int, deque[bool]] = {}
+        self._strays: list[int] = []
         self._due = self._was_sure = False
 
     @optional
@@ -107,7 +111,7 @@ class BeaconTracker(RangeUser, Operator):
             self._move(t, Move(0j, self.speed * math.sqrt(dt * max(dt, 2.0))))
             self._due = True
         sigma, height = self._sigma_of(message, self._setting), self._height_of(number, self._depth)
-        tracker, recoveries = self._tracker, self._tracker.recoveries
+        tracker, recoveries, self._sigma = self._tracker, self._tracker.recoveries, sigma
         agrees, residual = tracker.hear(
             Reading(t, number, message.range, sigma, height, self._reckoned, self._travelled, self._variance)
         )
@@ -116,6 +120,7 @@ class BeaconTracker(RangeUser, Operator):
         if agrees:
             self._agreed_at[number] = t
             self._agreed[number] += 1
+        self._compare_beacons(number, agrees)
         if tracker.recoveries > recoveries:
             self.count("recoveries")
             self.warn(f"the tracker was lost, and searched for the vehicle again at t={t:.1f}")
@@ -125,6 +130,19 @@ class BeaconTracker(RangeUser, Operator):
             for place, weight in tracker.modes():
                 self.hypotheses.emit(Hypothesis(self._t, place.real, place.imag, weight))
 
+    def _compare_beacons(self, number: int, agrees: bool) -> None:
+        """Note the beacons that agree far less often than the best does, as one that is misplaced would."""
+        self._verdicts.setdefault(number, deque(maxlen=24)).append(agrees)
+        shares = {k: sum(verdicts) / len(verdicts) for k, verdicts in self._verdicts.items() if len(verdicts) >= 8}
+        self._strays = [k for k, share in shares.items() if share < 0.4 * max(shares.values())]
+
+    def _quarrel_with_compass(self) -> float:
+        """The angle between the map's north and the compass's, if it is more than a compass can err."""
+        if self._step is None or not self._step.compass or self._file.may_be_mirrored:
+            return 0.0
+        turn = wrap(self._tracker.turn)
+        return turn if abs(turn) > 0.4 + 3 * math.sqrt(self._tracker.turn_variance) else 0.0
+
     def settle(self) -> None:
         if not self._due:
             return
@@ -132,8 +150,16 @@ class BeaconTracker(RangeUser, Operator):
         if (spread := tracker.spread()) is None:
             self.pose.emit(Pose(self._t, 0.0, 0.0, self._depth, 0.0, UNKNOWN, 0.0, UNKNOWN))
             return
-        vouching = sum(self._t - t <= self.timeout for t in self._agreed_at.values())
-        converged = bool(tracker.is_sure and vouching >= min(2, len(self._agreed)) and spread.sigma <= self.max_sigma)
+        # Misfit far beyond the stated noise is the sign of a steady error, such as a misplaced beacon's.
+        steady = (max(self._setting.noise.factor - _USUAL_FACTOR, 0) * 2 * self._sigma) ** 2
+        spread = spread._replace(var_north=spread.var_north + steady, var_east=spread.var_east + steady)
+        vouching = sum(self._t - t <= self.timeout and k not in self._strays for k, t in self._agreed_at.items())
+        converged = bool(
+            tracker.is_sure
+            and vouching >= (3 if self._strays else min(2, len(self._agreed)))
+            and spread.sigma <= self.max_sigma
+        )
+        converged = converged and not self._quarrel_with_compass()
         heading = (tracker.turn + tracker.hand * (self._step.heading if self._step else 0.0)) % math.tau
         (place, nn, ne, ee), known = spread, (tracker.turn_variance, spread.sigma, 1, tracker.recoveries)
         self.pose.emit(Pose(self._t, place.real, place.imag, self._depth, heading, nn, ne, ee, converged, *known))
@@ -152,15 +178,17 @@ class BeaconTracker(RangeUser, Operator):
             self.warn(
                 "the beacon file is a mirror image of the world, and so is the track: negate its east to undo that"
             )
-        if self._was_sure and (
-            silent := [
-                n
-                for n, k in self._file.numbers.items()
-                if k not in self._agreed_at or self._agreed[k] < 0.1 * max(self._agreed)
-            ]
-        ):
+        if self._strays:
+            names = ", ".join(name for name, k in self._file.numbers.items() if k in self._strays)
+            self.warn(f"few ranges agreed with {names}: check the places and the names in the beacon file")
+        if (factor := self._setting.noise.factor) > 2:
             self.warn(
-                f"few ranges agreed with {', '.join(silent[:12])}: if they were heard, check their places in the file"
+                f"ranges fit {factor:.1f} times worse than stated: check the beacons' places, depths and turnaround"
+            )
+        if turn := self._quarrel_with_compass():
+            self.warn(
+                f"the map's north is {abs(math.degrees(turn)):.0f} degrees from the compass's: check that north "
+                "and east are not swapped"
             )
         if self.method != "ekf" and self._file.sigmas.any():
             self.warn("the beacons' sigmas were allowed for, but only the method `ekf` refines their places")
