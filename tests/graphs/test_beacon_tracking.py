@@ -153,10 +153,8 @@ def test_a_run_never_clears_away_the_file_that_it_reads(tmp_path):
     assert (tmp_path / "beacons.csv").read_bytes() == written
 
 
-def test_swapped_north_and_east_quarrel_with_the_compass(tmp_path):
+def test_a_map_whose_north_is_not_the_compass_s_is_not_trusted(tmp_path):
     flight = Flight("lbl", 0, 0.3, 200)
-    result, rows, _ = track(
-        flight, beacon_file(tmp_path, {n: 1j * p.conjugate() for n, p in flight.dive.beacons.items()})
-    )
+    result, rows, _ = track(flight, beacon_file(tmp_path, {n: 1j * p for n, p in flight.dive.beacons.items()}))
     assert not rows["converged"][100:].any()
     assert any("swapped" in warning for warning in result.warnings)
