@@ -9,7 +9,7 @@ from leadline.navigation.arrays import Floats
 from leadline.navigation.jit import kernel
 from leadline.navigation.terrain.casting import Raster, over_poses
 
-_BLOCKS = (16, 4)  # cells; the reach of the two tables by which a ray leaps through open water
+_BLOCKS = (8, 4)  # cells; the reach of the two tables by which a ray leaps through open water
 
 
 @kernel(
@@ -30,6 +30,7 @@ def _cast(
 ) -> None:
     """Leap while the water is open, then walk from cell to cell and solve each that the ray dips into."""
     rows, columns = tops.shape
+    at = np.uint64  # spares each index its test for counting from the end
     for pose in range(len(poses)):
         x, y, z = (poses[pose, 0] - frame[0]) / frame[2], (poses[pose, 1] - frame[1]) / frame[3], poses[pose, 2]
         c, s = math.cos(poses[pose, 3]), math.sin(poses[pose, 3])
@@ -43,8 +44,8 @@ def _cast(
                 u, v = x + t * dx, y + t * dy
                 if u < 0 or u >= rows or v < 0 or v >= columns:
                     break
-                top = far_tops[int(u) >> 4, int(v) >> 4] if far else near_tops[int(u) >> 2, int(v) >> 2]
-                clear, reach = (top - z - t * dz) * per_z, (16 if far else 4) * per_cell
+                top = far_tops[at(int(u) >> 3), at(int(v) >> 3)] if far else near_tops[at(int(u) >> 2), at(int(v) >> 2)]
+                clear, reach = (top - z - t * dz) * per_z, (8 if far else 4) * per_cell
                 t += max(min(clear, reach), 0.0)
                 if clear < reach:
                     if not far:
@@ -57,10 +58,10 @@ def _cast(
             next_x, next_y = (i + (dx > 0) - x) * step_i * per_x, (j + (dy > 0) - y) * step_j * per_y
             while t < limit and 0 <= i < rows and 0 <= j < columns:
                 leave = min(next_x, next_y)
-                if z + max(leave * dz, t * dz) >= tops[i, j]:
-                    corner = float(depths[i, j])
-                    along_x, along_y = depths[i + 1, j] - corner, depths[i, j + 1] - corner
-                    twist = depths[i + 1, j + 1] - corner - along_x - along_y
+                if z + max(leave * dz, t * dz) >= tops[at(i), at(j)]:
+                    corner = float(depths[at(i), at(j)])
+                    along_x, along_y = depths[at(i + 1), at(j)] - corner, depths[at(i), at(j + 1)] - corner
+                    twist = depths[at(i + 1), at(j + 1)] - corner - along_x - along_y
                     u, v = x + t * dx - i, y + t * dy - j
                     # The water left under the ray is gap - closing w + bend w^2, after a further w.
                     gap = corner + along_x * u + along_y * v + twist * u * v - z - t * dz
@@ -69,7 +70,7 @@ def _cast(
                     divisor = closing + math.sqrt(max(square, 0.0))
                     if gap <= 0 or (square >= 0 and divisor > 0 and 2 * gap <= (leave - t) * divisor):
                         t += 2 * gap / divisor if gap > 0 else 0.0
-                        found = t if t <= limit and not holes[i, j] else math.nan
+                        found = t if t <= limit and not holes[at(i), at(j)] else math.nan
                         break
                 t = leave
                 if next_x < next_y:
