@@ -57,3 +57,8 @@ def mirrored(point: complex, track: Points) -> complex:
 def major_sigma(var_north: float, cov_north_east: float, var_east: float) -> float:
     """The one-sigma half length of an error ellipse's long axis."""
     return math.sqrt(max(0.0, (var_north + var_east) / 2 + math.hypot((var_north - var_east) / 2, cov_north_east)))
+
+
+def cube_lattice(count: int) -> Floats:
+    """Points spread evenly through the unit cube, with no random numbers. The constant solves x^4 = x + 1."""
+    return np.asarray(np.arange(1, count + 1)[:, None] * 1.22074408 ** -np.arange(1.0, 4.0) % 1)

@@ -23,6 +23,9 @@ class Spread(NamedTuple):
     def sigma(self) -> float:
         return major_sigma(*self[1:])
 
+    def widened(self, variance: float) -> "Spread":
+        return self._replace(var_north=self.var_north + variance, var_east=self.var_east + variance)
+
 
 def effective_size(weights: Floats) -> float:
     return 1 / float(weights @ weights)
@@ -97,17 +100,20 @@ class Particles:
         """An even sample by weight, which draws no random number."""
         return systematic(self.weights, count, 0.5)
 
+    def _gaps(self) -> Floats:
+        from scipy.spatial import KDTree
+
+        places = np.column_stack([self.positions.real, self.positions.imag])
+        return np.asarray(KDTree(places).query(places, [min(_NEIGHBOUR + 1, len(self))])[0])[:, 0]
+
     def resample(self, count: int, blurred: slice = slice(0), roughening: float = 0.5) -> Indices:
         """Draw a new set, and give each one's parent.
 
         Copies scatter over the gap to their parent's neighbours, which anneals by itself as the cloud draws together.
         The rows `blurred` of the states are mixed with fresh draws in a way that keeps their mean and spread.
         """
-        from scipy.spatial import KDTree
-
         parents = systematic(self.weights, count, self._random.random())
-        places = np.column_stack([self.positions.real, self.positions.imag])
-        gaps = np.asarray(KDTree(places).query(places, [min(_NEIGHBOUR + 1, len(self))])[0])[parents, 0]
+        gaps = self._gaps()[parents] if roughening else 0.0
         self.positions, self.states = self.positions[parents], self.states[:, parents]
         self.weights = np.full(count, 1 / count)
         self.positions = self.positions + roughening * gaps * self.noise()

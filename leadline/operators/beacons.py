@@ -14,7 +14,7 @@ from leadline.navigation.beacons.voting import Tally, vote
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.history import PoseHistory
 from leadline.operators.parameters import param
-from leadline.operators.ranging import Placer, as_range, has_room
+from leadline.operators.ranging import Sifter, has_room
 from leadline.streams.estimates import PlacedRange, Pose, Vote, VoteMap
 from leadline.streams.messages import Range
 
@@ -22,7 +22,7 @@ _LEAST_WINDOW = 4
 _MAP_CELLS = 1500
 
 
-class Scgp(Placer, Operator):
+class Scgp(Sifter, Operator):
     """Reject false ranges without knowing where the beacons are, by single-cluster graph partitioning.
 
     In each window of one beacon's ranges it keeps the largest set whose circles meet each other. Ranges that are
@@ -38,9 +38,6 @@ class Scgp(Placer, Operator):
     )
     expected_inliers: int | None = param(None, "Keep no more than this many of a full window", minimum=1)
     dimensions: Literal[2, 3] = param(2, "With 3, ranges are spheres, for beacons of unknown depth")
-
-    inliers = Output(PlacedRange, "Up to a window late")
-    outliers = Output(Range)
 
     def start(self) -> None:
         self._poses = PoseHistory(2 * self.max_wait)
@@ -107,10 +104,6 @@ class Scgp(Placer, Operator):
             return np.zeros(len(placed), np.bool_)
         vehicles = np.array([one.vehicle or "" for one in placed])
         return borne_out_at_home(adjacency, found.inliers, vehicles[:, None] == vehicles)
-
-    def _reject(self, message: Range) -> None:
-        super()._reject(message)
-        self.outliers.emit(as_range(message))
 
 
 @dataclass

@@ -15,6 +15,7 @@ from leadline.navigation.range_only.solver import AGREES, Solved, solve_all
 from leadline.navigation.range_only.window import Window
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
+from leadline.operators.ranging import has_room
 from leadline.operators.rows import Rows
 from leadline.streams.estimates import UNKNOWN, Candidate, CheckedRange, Pose, RelativeBeacon, TrackPoint, heard_at
 from leadline.streams.messages import Depth, Range
@@ -73,9 +74,7 @@ class RangeOnlySlam(Operator):
         )
 
     def on_range(self, message: Range) -> None:
-        if message.beacon not in self._names and len(self._names) >= MAX_BEACONS:
-            self.count("dropped")
-            self.warn(f"more than {MAX_BEACONS} beacon names; ranges to further ones were dropped")
+        if message.beacon not in self._names and not has_room(self, len(self._names), MAX_BEACONS):
             return
         self._names.setdefault(message.beacon, len(self._names))
         self._noise.hear(max(message.range, 1e-3), bool(message.sigma))

@@ -18,12 +18,12 @@ _MAX_WAITING = 20_000
 _LONGEST_FIX_GAP = 30.0  # s
 
 
-def has_room(node: Component, known: int) -> bool:
+def has_room(node: Component, known: int, most: int = MAX_BEACONS) -> bool:
     """Whether a node may take on another beacon. A corrupt feed can invent names without end."""
-    if known >= MAX_BEACONS:
+    if known >= most:
         node.count("dropped")
-        node.warn(f"more than {MAX_BEACONS} beacon names; ranges to further ones were dropped")
-    return known < MAX_BEACONS
+        node.warn(f"more than {most} beacon names; ranges to further ones were dropped")
+    return known < most
 
 
 class TravelTime(Operator):
@@ -102,6 +102,17 @@ class Placer(Component):
         self.count("rejected")
 
 
+class Sifter(Placer):
+    """The outputs that let one way of rejecting false ranges stand in for another."""
+
+    inliers = Output(PlacedRange, "Up to a window late")
+    outliers = Output(Range)
+
+    def _reject(self, message: Range) -> None:
+        super()._reject(message)
+        self.outliers.emit(Range(message.t, message.beacon, message.range, message.sigma, message.vehicle))
+
+
 class PlaceRanges(Placer, Operator):
     """Attach to each range the place that it was measured from, by a vehicle's poses or a boat's fixes."""
 
@@ -153,7 +164,7 @@ class PlaceRanges(Placer, Operator):
             )
 
 
-class DataSketch(Placer, Operator):
+class DataSketch(Sifter, Operator):
     """Reject false ranges by their smoothness alone. It needs no track, and has the ports of `scgp`.
 
     A first pass keeps ranges that line up with many of their neighbours, and a second those that lie between such.
@@ -163,9 +174,6 @@ class DataSketch(Placer, Operator):
     max_wait: float = param(120.0, "The longest that a verdict is held back, s", above=0)
     tolerance: float = param(3.5, "By how many sigmas a range may miss the line", above=0)
     max_speed: float = param(10.0, "The fastest that a range changes, m/s", above=0)
-
-    inliers = Output(PlacedRange, "About half a window late")
-    outliers = Output(Range)
 
     def start(self) -> None:
         self._sketchers: dict[str, Sketcher[Range]] = {}
@@ -199,13 +207,5 @@ class DataSketch(Placer, Operator):
                     self.inliers.emit(placed)
         self._due = min((sketcher.due for sketcher in self._sketchers.values()), default=math.inf)
 
-    def _reject(self, message: Range) -> None:
-        super()._reject(message)
-        self.outliers.emit(as_range(message))
-
     def finish(self) -> None:
         self._judge(math.inf)
-
-
-def as_range(message: Range) -> Range:
-    return Range(message.t, message.beacon, message.range, message.sigma, message.vehicle)

@@ -11,7 +11,6 @@ from leadline.errors import GraphError, LeadlineError
 from leadline.graphs.plan import Plan, Source
 from leadline.graphs.runtime import Runtime
 from leadline.operators.contract import Handler
-from leadline.operators.parameters import parameters_of
 from leadline.replay.folder import OutputFolder, earlier_files
 from leadline.replay.result import Result
 from leadline.streams.ledger import Ledger, listed
@@ -26,17 +25,12 @@ def _spare_inputs(plan: Plan, out: Path) -> None:
     """Clearing the output folder must not take a map or a beacon file that this run is about to read."""
     doomed = {(out / name).resolve() for name in earlier_files(out)}
     for node in plan.nodes.values():
-        for part in (node.operator, *getattr(node.operator, "stages", {}).values()):
-            for name in parameters_of(type(part)):
-                if (
-                    isinstance(value := getattr(part, name), str)
-                    and value.isprintable()
-                    and Path(os.path.realpath(value)) in doomed
-                ):
-                    raise LeadlineError(
-                        f"{value} is this run's `{name}`, and writing to {out} would replace it: choose "
-                        "another output folder"
-                    )
+        for name, value in node.parameters().items():
+            if isinstance(value, str) and value.isprintable() and Path(os.path.realpath(value)) in doomed:
+                raise LeadlineError(
+                    f"{value} is this run's `{name}`, and writing to {out} would replace it: choose "
+                    "another output folder"
+                )
 
 
 class Run:

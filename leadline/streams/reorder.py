@@ -3,10 +3,8 @@
 import math
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from heapq import heappop, heappush
-from itertools import count
-from operator import lt
 from statistics import median_high
 
 from msgspec.structs import replace
@@ -58,10 +56,8 @@ class Reorderer:
         self._ahead: list[Event] = []
         self._behind: list[Event] = []
 
-    def push(self, events: Sequence[Event], now: float) -> None:
+    def push(self, events: Iterable[Event], now: float) -> None:
         """Take what arrived together. A run of messages in plain order, the usual case, is handled as one."""
-        if len(events) > 16 and self._push_all(events, now):
-            return
         run: list[_Held] = []
         topics, newest, number, plain = self._topics, self._newest, self._arrivals, self._is_plain()
         for event in events:
@@ -75,28 +71,6 @@ class Reorderer:
                 self._push_with_care(event, now)
                 run, newest, number, plain = [], self._newest, self._arrivals, self._is_plain()
         self._hold_run(run, now)
-
-    def _push_all(self, events: Sequence[Event], now: float) -> bool:
-        """A flood that is all in plain order, with no Python loop over it."""
-        times, names, topics = [event[1].t for event in events], [event[0] for event in events], self._topics
-        present = set(names)
-        if not (self._is_plain() and self._newest < times[0] and times[-1] <= self._newest + MAX_JUMP):
-            return False
-        if not (
-            all(map(lt, times, times[1:])) and all(n in topics and topics[n].last <= self._newest for n in present)
-        ):
-            return False
-        ranks, backwards = {name: topics[name].rank for name in present}, [*names[::-1], *present]
-        for name in present:
-            topic, last = topics[name], backwards.index(name)
-            before = backwards.index(name, last + 1)
-            topic.progress, topic.last, topic.repeats = (
-                times[~before] if before < len(times) else topic.last,
-                times[~last],
-                0,
-            )
-        self._hold_run(list(zip(times, map(ranks.__getitem__, names), count(self._arrivals + 1), events)), now)
-        return True
 
     def _is_plain(self) -> bool:
         return not (self._offset or self._ahead or self._behind)

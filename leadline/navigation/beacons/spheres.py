@@ -6,6 +6,7 @@ import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices, Mask
 from leadline.navigation.beacons.voting import Peak, Tally
+from leadline.navigation.geometry import cube_lattice
 from leadline.navigation.robust import Cauchy
 
 _TRIPLES = 2500
@@ -14,7 +15,7 @@ _THINNEST = 0.1  # the sine of a triple's angle; one nearer to a line says nothi
 
 def crossings(centres: Floats, radii: Floats, slack: float) -> Floats:
     """Where triples of spheres meet under water. Of two such points one above the other, the deeper."""
-    lattice = np.arange(1, min(len(radii) ** 3 // 6, _TRIPLES) + 1)[:, None] * 1.22074408 ** -np.arange(1.0, 4.0) % 1
+    lattice = cube_lattice(min(len(radii) ** 3 // 6, _TRIPLES))
     i, j, k = np.unique(np.sort(lattice * len(radii)).astype(int), axis=0).T
     u, v = centres[j] - centres[i], centres[k] - centres[i]
     normal, uu, vv = np.cross(u, v), (u * u).sum(axis=1), (v * v).sum(axis=1)

@@ -14,7 +14,7 @@ import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices, Mask, Points
 from leadline.navigation.beacons.voting import intersections
-from leadline.navigation.geometry import mirrored
+from leadline.navigation.geometry import cube_lattice, mirrored
 from leadline.navigation.jit import kernel
 from leadline.navigation.least_squares import priors, solve
 from leadline.navigation.robust import Cauchy, Loss
@@ -153,7 +153,7 @@ def _triangles(radii: Floats, sigma: float) -> Iterator[Points]:
     pairs, track = ([0, 0, 1], [1, 2, 2]), np.zeros(len(radii), np.complex128)
     low = np.quantile(abs(radii[:, pairs[0]] - radii[:, pairs[1]]), 0.95, axis=0)
     high = np.quantile(radii[:, pairs[0]] + radii[:, pairs[1]], 0.05, axis=0)
-    lattice = np.arange(1, _TRIES + 1)[:, None] * 1.22074408 ** -np.arange(1.0, 4.0) % 1
+    lattice = cube_lattice(_TRIES)
     tried, few = low + lattice * (high - low) + 1e-3 * sigma, np.ascontiguousarray(radii[:: len(radii) // 40 + 1])
     misfits = np.array(
         [trilaterate(_triangle(sides), few, max(5 * sigma, 0.02 * high.mean()), track) for sides in tried]

@@ -103,11 +103,10 @@ class GridTracker:
         if (spread := self._spread) is None:
             return None
         since = abs(self._moved) ** 2 / 2 + self._variance
-        return spread._replace(var_north=spread.var_north + since, var_east=spread.var_east + since)
+        return spread.widened(since)
 
     def modes(self) -> list[tuple[complex, float]]:
         return modes_of(*self._grid) if self._grid else []
 
     def beacon(self, number: int) -> Spread:
-        variance = float(self._setting.sigmas[number]) ** 2
-        return Spread(complex(self._setting.places[number]), variance, 0.0, variance)
+        return self._setting.prior(number)

@@ -7,6 +7,7 @@ import numpy as np
 
 from leadline.navigation.arrays import Floats, Points
 from leadline.navigation.beacons.ranging import RangeNoise
+from leadline.navigation.particles import Spread
 from leadline.navigation.tracking.range_models import Gaussian
 
 
@@ -43,6 +44,9 @@ class Setting:
     scale: float = 0.0
     """The log of the ranges' scale, as far as it is known."""
     noise: RangeNoise = field(default_factory=RangeNoise)
+
+    def prior(self, beacon: int) -> Spread:
+        return Spread(complex(self.places[beacon]), 0.0, 0.0, 0.0).widened(float(self.sigmas[beacon]) ** 2)
 
     def distances(self, reading: Reading, positions: Points) -> Floats:
         return np.asarray(np.hypot(abs(positions - self.places[reading.beacon]), reading.height))

@@ -108,12 +108,11 @@ class Tracker:
         spread = self._filter.spread()
         # While the ranges speak against it, the vehicle may be anywhere within their reach.
         lost = self._setting.noise.typical**2 if self._doubt >= _SEARCHED else 0.0
-        return spread._replace(var_north=spread.var_north + lost, var_east=spread.var_east + lost)
+        return spread.widened(lost)
 
     def modes(self) -> list[tuple[complex, float]]:
         return self._filter.modes() if self._filter else []
 
     def beacon(self, number: int) -> Spread:
-        variance = float(self._setting.sigmas[number]) ** 2
         refined = self._bank.beacon(number) if self._bank else None
-        return refined or Spread(complex(self._setting.places[number]), variance, 0.0, variance)
+        return refined or self._setting.prior(number)

@@ -127,10 +127,10 @@ class PingFilter(Operator):
         particles = self._filter.particles
         spread, yaw = particles.spread(), float(particles.states[0] @ particles.weights)
         var_heading = float((particles.states[0] - yaw) ** 2 @ particles.weights)
-        spread = spread._replace(var_north=spread.var_north + self._bias**2, var_east=spread.var_east + self._bias**2)
+        spread = spread.widened(self._bias**2)
         place, sigma, common = spread.mean, spread.sigma, self._frame_sigma() ** 2
         converged = self._is_converged(sigma)
-        spread = spread._replace(var_north=spread.var_north + common, var_east=spread.var_east + common)
+        spread = spread.widened(common)
         self.pose.emit(
             Pose(
                 self._t,

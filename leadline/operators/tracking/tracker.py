@@ -54,7 +54,7 @@ class BeaconTracker(RangeUser, Operator):
         self._step: Step | None = None
         self._reckoned = self._velocity = self._ahead = 0j
         self._travelled = self._variance = self._depth = self._sigma = self._interval = self._turned_to = 0.0
-        self._t = self._moved_at = self._listed_at = self._written = -math.inf
+        self._t = self._moved_at = self._listed_at = -math.inf
         self._agreed_at: dict[int, float] = {}
         self._agreed = [0] * len(self._file.numbers)
         self._verdicts: dict[int, deque[bool]] = {}
@@ -152,7 +152,7 @@ class BeaconTracker(RangeUser, Operator):
             return
         # Misfit far beyond the stated noise is the sign of a steady error, such as a misplaced beacon's.
         steady = (max(self._setting.noise.factor - _USUAL_FACTOR, 0) * 2 * self._sigma) ** 2
-        spread = spread._replace(var_north=spread.var_north + steady, var_east=spread.var_east + steady)
+        spread = spread.widened(steady)
         vouching = sum(self._t - t <= self.timeout and k not in self._strays for k, t in self._agreed_at.items())
         converged = bool(
             tracker.is_sure
