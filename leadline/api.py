@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import reactivex
@@ -13,7 +14,7 @@ from leadline.graphs.plan import Plan
 from leadline.navigation.terrain.grid_files import write_geotiff
 from leadline.replay import player
 from leadline.replay.csv_log import write_csv_log
-from leadline.replay.log import Log, open_log
+from leadline.replay.log import Log, Paths, as_paths, open_log
 from leadline.replay.recorded import differences, settings_to_repeat
 from leadline.replay.result import Result
 from leadline.replay.run import Run
@@ -28,7 +29,7 @@ Progress = Callable[[float], None]
 
 def replay(
     graph: Graph | str | Path,
-    log: str | Path | Iterable[Event],
+    log: Paths | Iterable[Event],
     *,
     out: str | Path | None = None,
     params: Mapping[str, object] | None = None,
@@ -38,7 +39,7 @@ def replay(
     report: bool = True,
     progress: Progress | None = None,
 ) -> Result:
-    """Run a graph over a log, or over (input name, message) pairs in time order.
+    """Run a graph over a log, a list of logs to merge, or over (input name, message) pairs in time order.
 
     With `out`, the output folder is written too, also if the run fails. `params` are as for `--set`.
     `progress` is called now and then with the share of the log that is done. If the run fails, the error has
@@ -48,18 +49,18 @@ def replay(
     plan = graph._plan(params)
     player.check_speed(speed)
     folder = None if out is None else Path(out)
-    source = _checked_log(Path(log), plan, folder) if isinstance(log, str | Path) else _Events(log)
+    source = _source(log, plan, folder)
     if repeated := settings_to_repeat(source.about, plan):
         plan = graph._plan({**repeated, **(params or {})})
     for warning in differences(source.about, plan):
         source.ledger.warn(warning)
-    bounds = player.window(source, start, end)
-    events = player.play(source, bounds, speed)
+    bounds = player.window(source.span, start, end)
+    events = player.play(source.events(), bounds, speed)
     if progress and source.span:
         events = _reporting(events, max(bounds[0], source.span[0]), min(bounds[1], source.span[1]), progress)
     run = Run(plan, folder, source.ledger)
     run.feed(events)
-    return conclude(run.close(str(source.path)), run, report)
+    return conclude(run.close(source.name), run, report)
 
 
 def conclude(result: Result, run: Run, report: bool) -> Result:
@@ -72,26 +73,29 @@ def conclude(result: Result, run: Run, report: bool) -> Result:
     return result
 
 
-class _Events:
+class _Events(Log):
     """Messages from the caller, as a log."""
 
     def __init__(self, events: Iterable[Event]) -> None:
-        self.path, self.ledger, self._events = Path("<messages>"), Ledger("log"), events
-        self.topics: list[str] = []
-        self.about: dict[str, str] = {}
-        self.span: tuple[float, float] | None = None
+        super().__init__("<messages>", [], None, Ledger("log"))
+        self._events = events
 
     def events(self) -> Iterator[Event]:
         return iter(self._events)
 
 
-def _checked_log(path: Path, plan: Plan, out: Path | None) -> Log:
-    log = open_log(path, plan.input_types)
-    if not log.topics and path.is_dir():
-        inside = f"; did you mean {path / 'log'}?" if (path / "log").is_dir() else ""
-        files = ", ".join(f"{name}.csv" for name in plan.inputs)
-        raise LogError(f"{path} has nothing for the graph {plan.name}, which reads {files or 'no input'}{inside}")
-    if out and out.exists() and out.samefile(path):
+def _source(given: Any, plan: Plan, out: Path | None) -> Log:
+    if not isinstance(given[0] if isinstance(given, list | tuple) and given else given, str | Path):
+        return _Events(given)
+    paths, log = as_paths(given), open_log(given, plan.input_types)
+    if not log.topics and (paths[0].is_dir() or (log.ledger.warnings and not log.about)):
+        inside = f"; did you mean {paths[0] / 'log'}?" if (paths[0] / "log").is_dir() else ""
+        files = ", ".join(name + ".csv" * paths[0].is_dir() for name in plan.inputs)
+        why = "".join(f"\n{warning}" for warning in log.ledger.listed()[:4] if not inside)
+        raise LogError(
+            f"{log.name} has nothing for the graph {plan.name}, which reads {files or 'no input'}{inside}{why}"
+        )
+    if out and out.exists() and any(map(out.samefile, paths)):
         raise LeadlineError(f"{out} is the log itself: choose another output folder")
     return log
 
@@ -107,13 +111,13 @@ def _reporting(events: Iterable[Event], first: float, last: float, progress: Pro
 
 
 def read_log(
-    log: str | Path, topics: Mapping[str, type[Message]] | None = None, *, speed: float | None = None
+    log: Paths, topics: Mapping[str, type[Message]] | None = None, *, speed: float | None = None
 ) -> Observable[Event]:
     """A log as an observable of (topic, message) in event time. By default, every topic that it has."""
     player.check_speed(speed)
     source = open_log(log, topics)
-    bounds = player.window(source, None, None)
-    return reactivex.defer(lambda _: reactivex.from_iterable(player.play(source, bounds, speed)))
+    bounds = player.window(source.span, None, None)
+    return reactivex.defer(lambda _: reactivex.from_iterable(player.play(source.events(), bounds, speed)))
 
 
 def simulate(

@@ -12,16 +12,21 @@ from leadline.errors import LeadlineError
 from leadline.graphs.graph import Graph
 from leadline.graphs.hosts import Part, part_of
 from leadline.navigation.terrain.octree_file import export_geotiff, is_octree
-from leadline.replay import link, player
+from leadline.replay import exports, link, player
 from leadline.replay.convert import convert_log
 from leadline.replay.inventory import inventory
 from leadline.replay.live import LiveRun, warm_kernels
-from leadline.replay.log import open_log
+from leadline.replay.log import Paths, as_paths, open_log
 from leadline.replay.recorder import Recorder, about_run
 from leadline.replay.result import Result
+from leadline.simulation.emulators import EMULATORS
+from leadline.streams.devices.position import KINDS as POSITION_KINDS
+from leadline.streams.devices.position import PositionOutlet, without_echo
+from leadline.streams.devices.spec import Spec
+from leadline.streams.estimates import Pose
 from leadline.streams.messages import RESTART, Message
 from leadline.streams.queues import Overflow, Queue, check_policy
-from leadline.streams.receiver import DEFAULT_MAX_DELAY, Receiver
+from leadline.streams.receiver import DEFAULT_MAX_DELAY, Receiver, as_list
 from leadline.streams.senders import Publisher, Sender
 from leadline.streams.sockets import Security
 
@@ -34,7 +39,9 @@ def run(
     stop: threading.Event,
     listen: str | Sequence[str] = (),
     subscribe: str | Sequence[str] = (),
+    devices: str | Sequence[str] = (),
     publish: str | None = None,
+    position: str | Sequence[str] = (),
     subscribers: int = 1,
     out: str | Path | None = None,
     record: str | Path | None = None,
@@ -53,14 +60,22 @@ def run(
     `on_ready` gets the bound endpoints under "listen" and "publish". If the run fails, the error has its `result`.
     """
     part = part_of((graph if isinstance(graph, Graph) else Graph.load(graph))._plan(params), host)
-    _check_options(part, subscribe, publish, record)
+    devices, outlets = as_list(devices), [Spec.parse(one, POSITION_KINDS) for one in as_list(position)]
+    _check_options(part, subscribe or devices, publish or outlets, record)
+    if outlets and not issubclass(part.plan.output_types.get("trajectory", Message), Pose):
+        raise LeadlineError("--position sends the output `trajectory`, and this graph has no such output of poses")
     check_policy(overflow, queue)
     warm_kernels(part)
     folder = None if out is None else Path(out)
     with ExitStack() as stack:
         if part.incoming is None:
             topics, listen = part.plan.input_types, listen or part.endpoint or ()
-            receiver = Receiver(listen, subscribe, topics=topics, max_delay=max_delay, security=security)
+            devices += part.plan.devices
+            if any(outlet.kind == "mavlink" for outlet in outlets):
+                devices = [without_echo(device) for device in devices]
+            receiver = Receiver(
+                listen, subscribe, topics=topics, max_delay=max_delay, security=security, devices=devices
+            )
         else:
             topics = {link.TOPIC: link.Crossing}
             receiver = Receiver(listen or part.endpoint or (), topics=topics, max_delay=None, security=security)
@@ -74,11 +89,17 @@ def run(
             forward = Sender(part.next_endpoint, source=host, overflow=policy, queue=queue, security=security)
             forward._may_give_up = stop.is_set
             stack.callback(forward.close, 0.0)
-        for each in (receiver, publisher, forward):
+        receiver._tell(on_warning)
+        for each in (publisher, forward):
             if each:
                 each._ledger.on_warning = on_warning
         waiting: Queue[Message] = Queue(overflow, queue, receiver._ledger)
-        live = LiveRun(part, folder, receiver, waiting, publisher, forward)
+        senders = []
+        for spec in outlets:
+            senders.append(sender := PositionOutlet(spec, bool(security and security.insecure)))
+            sender.ledger.on_warning = on_warning
+            stack.callback(sender.close)
+        live = LiveRun(part, folder, receiver, waiting, publisher, forward, senders)
         if record:
             live.record(recorder := Recorder(Path(record), about_run(part.whole), on_warning))
             stack.callback(recorder.close)
@@ -88,17 +109,17 @@ def run(
     return conclude(result, live.run, report)
 
 
-def _check_options(part: Part, subscribe: str | Sequence[str], publish: str | None, record: str | Path | None) -> None:
+def _check_options(part: Part, subscribe: object, publish: object, record: str | Path | None) -> None:
     if part.incoming is not None and (subscribe or record):
-        raise LeadlineError("inputs are admitted on the first host, so --subscribe and --record go there")
+        raise LeadlineError("inputs are admitted on the first host, so --subscribe, --device and --record go there")
     if part.next_endpoint and publish:
-        raise LeadlineError("outputs leave from the last host, so --publish goes there")
+        raise LeadlineError("outputs leave from the last host, so --publish and --position go there")
     if record and Path(record).exists():
         raise LeadlineError(f"{record} exists, and a log is never overwritten: choose another name")
 
 
 def play(
-    log: str | Path,
+    log: Paths,
     to: str,
     *,
     speed: float | None = None,
@@ -110,13 +131,13 @@ def play(
     """Push a log to a listener without loss, waiting for it if need be. Gives the number of messages."""
     player.check_speed(speed)
     source = open_log(log, None)
-    bounds, sent = player.window(source, start, end), 0
+    bounds, sent = player.window(source.span, start, end), 0
     with Sender(to, security=security) as sender:
         sender._ledger.on_warning = on_warning
         if not sender._wait_for_peer(1.0):
             sender._ledger.warn(f"waiting for a listener at {to}")
             sender._wait_for_peer(math.inf)
-        for topic, message in player.play(source, bounds, speed):
+        for topic, message in player.play(source.events(), bounds, speed):
             if topic != RESTART:
                 sender.send(topic, message)
                 sent += 1
@@ -125,21 +146,57 @@ def play(
     return sent
 
 
-def convert(
-    source: str | Path, dest: str | Path, *, json: bool = False, on_warning: Notice | None = None
+def emulate(
+    log: Paths,
+    devices: Sequence[str],
+    stop: threading.Event,
+    speed: float,
+    insecure: bool,
+    on_ready: Callable[[], None],
+    on_warning: Notice,
 ) -> dict[str, int]:
+    """Play a log through emulators until it ends or `stop` is set. Gives how many records each sent."""
+    if not devices:
+        raise LeadlineError("name a device to emulate, as in --device waterlinked=tcpin://127.0.0.1:16171")
+    player.check_speed(speed)
+    specs, source, emulators = [Spec.parse(device, EMULATORS) for device in devices], open_log(log, None), []
+    with ExitStack() as stack:
+        for spec in specs:
+            emulators.append(emulator := EMULATORS[spec.kind](spec, insecure))
+            emulator.ledger.on_warning = on_warning
+            stack.callback(emulator.close)
+            emulator.start()
+        on_ready()
+        for event in player.paced(source.events(), speed, stop.wait):
+            if stop.is_set():
+                break
+            for emulator in emulators:
+                emulator.take(*event)
+        stop.wait(0.1)
+    return {emulator.ledger.name: emulator.ledger.counts["sent"] for emulator in emulators}
+
+
+def convert(source: Paths, dest: str | Path, *, json: bool = False, on_warning: Notice | None = None) -> dict[str, int]:
     """Write a log as a new folder of CSV, or FILE.mcap. With `json`, Foxglove and Lichtblick can open that.
 
-    A map.octree is written as FILE.tif. Gives the number of rows of each topic, or of cells.
+    A map.octree is written as FILE.tif, and a run's results as FILE.geojson or FILE.tum.
+    Gives the number of rows of each topic, or of cells.
     """
-    if Path(source).is_file() and is_octree(Path(source)):
-        return {"cells": export_geotiff(Path(source), Path(dest))}
+    first, *others = as_paths(source)
+    if Path(dest).suffix.lower() in exports.SUFFIXES:
+        if others:
+            raise LeadlineError(f"{dest} is made from one output folder or table, not from several")
+        return exports.export(first, Path(dest))
+    if first.is_file() and is_octree(first) and not others:
+        return {"cells": export_geotiff(first, Path(dest))}
     log = open_log(source, None)
-    counts = convert_log(log, Path(dest), json)
-    log.ledger.tell(on_warning)
+    try:
+        counts = convert_log(log, Path(dest), json)
+    finally:
+        log.ledger.tell(on_warning)
     return counts
 
 
-def info(log: str | Path) -> dict[str, Any]:
+def info(log: Paths) -> dict[str, Any]:
     """A log's topics with their rates and gaps, and for a recording the run that made it."""
     return inventory(open_log(log, None))

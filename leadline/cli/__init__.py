@@ -1,11 +1,12 @@
 """The `leadline` command."""
 
+import io
 import sys
 from collections.abc import Callable
 
 import typer
 
-from leadline.cli import graphs, logs, network, runs
+from leadline.cli import devices, graphs, logs, network, runs
 from leadline.cli.terminal import complain
 from leadline.errors import LeadlineError, OperatorError
 from leadline.version import __version__
@@ -19,6 +20,7 @@ app = typer.Typer(
 _PANELS: dict[str, list[Callable[..., None]]] = {
     "Replay": [runs.demo, runs.replay, runs.simulate, runs.evaluate],
     "Live": [network.run, network.play, network.record, network.echo, network.keygen],
+    "Instruments": [devices.bridge, devices.emulate],
     "Logs": [logs.info, logs.convert],
     "Graphs": [graphs.graphs, graphs.operators, graphs.show, graphs.new, graphs.validate, graphs.schema],
 }
@@ -42,6 +44,8 @@ def _options(
 
 def main() -> None:
     """Exit 2 for a mistake of the user's, 1 for a run that failed, and 130 for Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name from a log must not fail on an ASCII terminal
     try:
         app()
     except LeadlineError as error:

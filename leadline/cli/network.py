@@ -13,12 +13,14 @@ import msgspec
 import typer
 
 from leadline import live
-from leadline.cli.options import GraphName, LogPath, Out, Report, Sets, Speed, Start, settings
+from leadline.cli.options import GraphName, LogPaths, Out, Report, Sets, Speed, Start, settings
 from leadline.cli.terminal import note, say, showing_result, warn
 from leadline.errors import LeadlineError
 from leadline.replay.live import admitted
 from leadline.replay.recorder import Recorder
 from leadline.streams import sockets
+from leadline.streams.devices.parser import OTHER_KINDS
+from leadline.streams.devices.spec import PARSERS
 from leadline.streams.fields import encode_numpy
 from leadline.streams.messages import Message
 from leadline.streams.queues import Overflow, Queue
@@ -32,6 +34,14 @@ Listen = Annotated[
     typer.Option(metavar="ENDPOINT", help="Bind a PULL socket, as in tcp://127.0.0.1:5555. Repeatable."),
 ]
 Subscribe = Annotated[list[str] | None, typer.Option(metavar="ENDPOINT", help="Connect to a publisher. Repeatable.")]
+Devices = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--device",
+        metavar="KIND=ADDRESS",
+        help=f"An instrument, as in ping360=udp://192.168.2.2:9092,range=30. Kinds: {', '.join(PARSERS)}. Repeatable.",
+    ),
+]
 MaxDelay = Annotated[float, typer.Option(metavar="S", help="How long a message waits for earlier ones.")]
 Key = Annotated[Path | None, typer.Option(help="Our own .key_secret file.", rich_help_panel=_KEYS)]
 Allow = Annotated[Path | None, typer.Option(help="A client's .key file, or a folder of them.", rich_help_panel=_KEYS)]
@@ -41,7 +51,7 @@ ServerKey = Annotated[
 Insecure = Annotated[bool, typer.Option("--insecure", help="Bind beyond loopback without keys.", rich_help_panel=_KEYS)]
 
 
-def _stop_on_signals() -> threading.Event:
+def stop_on_signals() -> threading.Event:
     """SIGINT or SIGTERM ends the run in order. Another, two seconds or more later, ends it at once."""
     stop, first = threading.Event(), [0.0]
 
@@ -59,7 +69,7 @@ def _stop_on_signals() -> threading.Event:
     return stop
 
 
-def _ready(endpoints: dict[str, list[str]]) -> None:
+def ready(endpoints: dict[str, list[str]]) -> None:
     note("ready" + "".join(f"; {role} {', '.join(bound)}" for role, bound in endpoints.items() if bound), "green")
 
 
@@ -67,6 +77,13 @@ def run(
     graph: GraphName,
     listen: Listen = None,
     subscribe: Subscribe = None,
+    device: Devices = None,
+    position: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KIND=ADDRESS", help="Send the position as nmea or mavlink, as in nmea=udp://127.0.0.1:10110."
+        ),
+    ] = None,
     publish: Annotated[
         str | None, typer.Option(metavar="ENDPOINT", help="Bind a socket that gives the outputs to subscribers.")
     ] = None,
@@ -96,10 +113,12 @@ def run(
     with showing_result(out) as show:
         result = live.run(
             graph,
-            stop=_stop_on_signals(),
+            stop=stop_on_signals(),
             listen=listen or (),
             subscribe=subscribe or (),
+            devices=device or (),
             publish=publish,
+            position=position or (),
             subscribers=subscribers,
             out=out,
             record=record,
@@ -110,14 +129,14 @@ def run(
             host=host,
             security=Security(key=key, allow=allow, server_key=server_key, insecure=insecure),
             report=report,
-            on_ready=_ready,
+            on_ready=ready,
             on_warning=warn,
         )
         show(result)
 
 
 def play(
-    log: LogPath,
+    log: LogPaths,
     to: Annotated[str, typer.Option(metavar="ENDPOINT", help="Where `run` or `record` listens.")],
     speed: Speed = None,
     start: Start = None,
@@ -134,6 +153,7 @@ def record(
     file: Annotated[Path, typer.Argument(metavar="FILE.mcap", help="A new file.")],
     listen: Listen = None,
     subscribe: Subscribe = None,
+    device: Devices = None,
     max_delay: MaxDelay = DEFAULT_MAX_DELAY,
     key: Key = None,
     allow: Allow = None,
@@ -141,29 +161,35 @@ def record(
     insecure: Insecure = False,
 ) -> None:
     """Record every topic from the network, in time order, with no graph."""
-    stop, security = _stop_on_signals(), Security(key=key, allow=allow, server_key=server_key, insecure=insecure)
-    with Receiver(listen or (), subscribe or (), max_delay=max_delay, security=security) as receiver:
-        receiver._ledger.on_warning = warn
+    stop, security = stop_on_signals(), Security(key=key, allow=allow, server_key=server_key, insecure=insecure)
+    with Receiver(
+        listen or (), subscribe or (), max_delay=max_delay, security=security, devices=device or ()
+    ) as receiver:
+        receiver._tell(warn)
         recorder = Recorder(file, {"order": "time"}, warn)
-        _ready({"listen": receiver.endpoints})
+        ready({"listen": receiver.endpoints})
         waiting: Queue[Message] = Queue("block", 1, receiver._ledger)
         for event in admitted(receiver, waiting, lambda: stop.is_set() or recorder.stopped, lambda: None):
             recorder.write(event)
         recorder.close()
     say(f"Recorded {recorder.recorded:,} messages in {file}")
-    _show_counts(receiver)
+    show_counts(receiver)
     if recorder.stopped:
         raise typer.Exit(1)
 
 
-def _show_counts(receiver: Receiver) -> None:
+def show_counts(receiver: Receiver) -> None:
     for what, count in receiver.counts.items():
-        warn(f"{count:,} {what.replace('.', ' messages ')}")
+        source, _, what = what.rpartition(": ")
+        (note if what == OTHER_KINDS else warn)(
+            f"{source and source + ': '}{count:,} {what.replace('.', ' messages ')}"
+        )
 
 
 def echo(
     publisher: Annotated[str | None, typer.Argument(metavar="[ENDPOINT]", help="A publisher to subscribe to.")] = None,
     listen: Listen = None,
+    device: Devices = None,
     topic: Annotated[list[str] | None, typer.Option(help="Print only this topic. Repeatable.")] = None,
     count: Annotated[int | None, typer.Option(min=1, metavar="N", help="End after this many messages.")] = None,
     key: Key = None,
@@ -172,12 +198,12 @@ def echo(
     insecure: Insecure = False,
 ) -> None:
     """Print messages from the network as they arrive, one JSON object a line."""
-    if not publisher and not listen:
-        raise LeadlineError("give the endpoint of a publisher, or --listen ENDPOINT")
-    stop, security = _stop_on_signals(), Security(key=key, allow=allow, server_key=server_key, insecure=insecure)
-    with Receiver(listen or (), publisher or (), max_delay=None, security=security) as receiver:
-        receiver._ledger.on_warning = warn
-        _ready({"listen": receiver.endpoints})
+    if not (publisher or listen or device):
+        raise LeadlineError("give the endpoint of a publisher, --listen ENDPOINT or --device KIND=ADDRESS")
+    stop, security = stop_on_signals(), Security(key=key, allow=allow, server_key=server_key, insecure=insecure)
+    with Receiver(listen or (), publisher or (), max_delay=None, security=security, devices=device or ()) as receiver:
+        receiver._tell(warn)
+        ready({"listen": receiver.endpoints})
         left = count or sys.maxsize
         while left and not stop.is_set():
             for name, message in [event for event in receiver.poll(0.05) if not topic or event[0] in topic][:left]:
@@ -186,7 +212,7 @@ def echo(
                     flush=True,
                 )
                 left -= 1
-    _show_counts(receiver)
+    show_counts(receiver)
 
 
 def keygen(name: Annotated[Path, typer.Argument(help="Writes NAME.key and NAME.key_secret.")]) -> None:

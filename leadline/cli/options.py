@@ -9,8 +9,12 @@ from leadline.errors import LeadlineError, excerpt
 from leadline.graphs.settings import Typed
 
 GraphName = Annotated[str, typer.Argument(metavar="GRAPH", help="A graph file, or the name of a bundled graph.")]
-LogPath = Annotated[
-    Path, typer.Argument(metavar="LOG", help="An MCAP file, or a folder with one <topic>.csv for each topic.")
+LogPaths = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="LOG...",
+        help="A folder of <topic>.csv, MCAP, a bag, an instrument's log or a mapping file. Several are merged.",
+    ),
 ]
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The output folder.")]
 Sets = Annotated[

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from leadline import api
-from leadline.cli.options import End, GraphName, LogPath, Out, Report, Sets, Speed, Start, settings
+from leadline.cli.options import End, GraphName, LogPaths, Out, Report, Sets, Speed, Start, settings
 from leadline.cli.terminal import progress_bar, say, show_table, showing_result
 from leadline.errors import LeadlineError, suggest
 from leadline.replay import evaluation
@@ -29,7 +29,7 @@ _DEMO_MARK = ".made-by-leadline-demo"
 
 def replay(
     graph: GraphName,
-    log: LogPath,
+    log: LogPaths,
     out: Out = Path("run"),
     sets: Sets = None,
     speed: Speed = None,
@@ -76,7 +76,7 @@ def demo(
         truth = out / "truth.csv"
     say(f"$ leadline replay {graph} {dive / 'log'} --out {out} " + " ".join(f"--set {one}" for one in sets), "dim")
     say("The first run compiles its kernels, which takes some seconds.\n", "dim")
-    replay(graph, dive / "log", out, sets)
+    replay(graph, [dive / "log"], out, sets)
     on_map = graph.startswith("terrain")
     track = out / "trajectory.csv" if on_map or steers else out
     say(f"\n$ leadline evaluate {track} {truth}" + (" --no-align" if on_map else ""), "dim")

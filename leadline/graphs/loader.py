@@ -18,6 +18,8 @@ from leadline.graphs.source import Section, parse, read_text
 from leadline.operators.contract import Component, Operator
 from leadline.operators.ekf.node import Ekf
 from leadline.operators.ekf.stage import Stage
+from leadline.streams.devices.spec import PARSERS, Spec
+from leadline.streams.earth import frame_named
 from leadline.streams.sockets import normalise
 
 FORMAT_VERSION = 1
@@ -25,7 +27,7 @@ MAX_NODES = 1000
 MAX_INCLUDE_DEPTH = 8
 MAX_EDGES = 10_000
 NAME_PATTERN = r"[A-Za-z_][A-Za-z0-9_-]{0,63}"
-GRAPH_KEYS = ("leadline", "doc", "seed", "on_error", "hosts", "params", "inputs", "nodes", "outputs")
+GRAPH_KEYS = ("leadline", "doc", "seed", "georeference", "on_error", "hosts", "params", "inputs", "nodes", "outputs")
 NODE_KEYS = ("use", "with", "in", "stages", "on_error", "host")
 STAGE_KEYS = ("use", "with", "in", "name")
 
@@ -54,7 +56,7 @@ def read_document(graph: str | Path, folder: Path = Path()) -> Document:
     content = parse(text, shown)
     if not isinstance(content, Section) or "leadline" not in content:
         raise GraphError(f"{shown}:1: a graph file starts with `leadline: {FORMAT_VERSION}`")
-    if content["leadline"] != FORMAT_VERSION:
+    if content["leadline"] not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         raise GraphError(
             f"{content.at('leadline')}: this Leadline reads graph format {FORMAT_VERSION}, "
             f"not {excerpt(content['leadline'])}; upgrade Leadline, or correct the number"
@@ -109,6 +111,7 @@ class _Compiler:
         seed = self._settings.take("seed") or Value(content.get("seed", 0), content.at("seed"))
         if type(seed.plain()) is not int or not 0 <= seed.plain() < 2**63:
             raise GraphError(f"{seed.where}: the seed must be a whole number from 0 up, not {excerpt(seed.plain())}")
+        earth = self._settings.take("georeference") or Value(content.get("georeference"), content.at("georeference"))
         top.on_error = self._on_error("", content, "stop")
         self._declare(top, {})
         self._stop_at_problems()
@@ -133,6 +136,10 @@ class _Compiler:
             texts={scope.prefix[:-1]: scope.document.text for scope in (top, *self._includes)},
         )
         plan.hosts = _hosts(content.section("hosts"), top.params)
+        try:
+            plan.crs = "" if earth.plain() is None else frame_named(earth.plain())
+        except ValueError as error:
+            raise GraphError(f"{earth.where}: {error}") from None
         hosts.assign_hosts(plan)
         checks.assign_types(plan)
         for scope in self._includes:
@@ -160,7 +167,7 @@ class _Compiler:
             scope.params[name] = _graph_parameter(params, name, given)
         for name in _names(inputs):
             with self._collecting():
-                scope.inputs[name] = _graph_input(inputs, name, scope.document.folder)
+                scope.inputs[name] = _graph_input(inputs, name, scope)
         for name in _names(nodes):
             self._entries += 1
             if self._entries > MAX_NODES:
@@ -336,8 +343,8 @@ def _wiring(entry: Section, ports: list[str]) -> Section:
 
 def _graph_parameter(params: Section, name: str, given: Value | None) -> Value:
     declared = params[name]
-    if name == "seed":
-        raise GraphError(f"{params.at(name)}: `seed` is a key of the graph itself; move it out of `params`")
+    if name in ("seed", "georeference"):
+        raise GraphError(f"{params.at(name)}: `{name}` is a key of the graph itself; move it out of `params`")
     if not isinstance(declared, Section):
         return given or Value(declared, params.at(name))
     declared.allow(("default", "doc"))
@@ -347,13 +354,19 @@ def _graph_parameter(params: Section, name: str, given: Value | None) -> Value:
     return given or Value(declared["default"], params.at(name))
 
 
-def _graph_input(inputs: Section, name: str, folder: Path) -> GraphInput:
-    declared, optional = inputs[name], False
+def _graph_input(inputs: Section, name: str, scope: _Scope) -> GraphInput:
+    declared, optional, device = inputs[name], False, None
     if isinstance(declared, Section):
-        declared.allow(("type", "optional"))
-        optional = declared.flag("optional")
+        declared.allow(("type", "optional", "device"))
+        optional, device = declared.flag("optional"), substitute(declared.get("device"), inputs.at(name), scope.params)
         declared = declared.get("type")
     try:
-        return GraphInput(find_message_type(declared, folder), optional)
+        kind = find_message_type(declared, scope.document.folder)
+        if device is None or device.plain() is None:
+            return GraphInput(kind, optional)
+        spec = Spec.parse(str(device.value))
+        if not (own := [topic for topic in spec.names if PARSERS[spec.kind].topics[topic] is kind]):
+            raise LeadlineError(f"a {spec.kind} gives no {kind.__name__}")
+        return GraphInput(kind, optional, (str(device.value), f"{own[0]}:{name}"))
     except LeadlineError as error:
         raise GraphError(f"{inputs.at(name)}: input '{name}': {error}") from None

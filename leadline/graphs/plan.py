@@ -52,6 +52,8 @@ class Node:
 class GraphInput:
     type: type[Message]
     optional: bool
+    device: tuple[str, str] | None = None
+    """How to reach it, and which of its topics this is, as OWN:NAME."""
 
 
 @dataclass
@@ -68,6 +70,7 @@ class Plan:
     hosts: dict[str, str | None] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     texts: dict[str, str] = field(default_factory=dict)
+    crs: str = ""
 
     def all_parameters(self) -> dict[str, Any]:
         """Every value that the result depends on, by the name that `--set` takes."""
@@ -75,6 +78,14 @@ class Plan:
         for node in self.nodes.values():
             values |= {f"{node.name}.{key}": value for key, value in node.parameters().items()}
         return values
+
+    @property
+    def devices(self) -> list[str]:
+        """Inputs that name the same device share one link to it."""
+        topics: dict[str, list[str]] = {}
+        for device, topic in filter(None, (declared.device for declared in self.inputs.values())):
+            topics.setdefault(device, []).append(topic)
+        return [f"{device},topics={'+'.join(names)}" for device, names in topics.items()]
 
     @property
     def input_types(self) -> dict[str, type[Message]]:

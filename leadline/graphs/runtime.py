@@ -8,6 +8,7 @@ from leadline.errors import GraphError, LeadlineError, OperatorError, excerpt, s
 from leadline.graphs.plan import Edge, Node, Plan, Source
 from leadline.graphs.registry import describe_exception
 from leadline.operators.contract import Handler
+from leadline.streams.earth import PLACED, Earth
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import RESTART, Event, Message
 
@@ -128,7 +129,8 @@ class Runtime:
         self._queued = [running for running in self._nodes if running.node.name not in direct]
         targets: dict[Source, list[_Target]] = defaultdict(list)
         for source, sink in sinks:
-            targets[source].append(_Target(sink))
+            placed = plan.crs and source in plan.outputs.values() and issubclass(plan.types[source], PLACED)
+            targets[source].append(_Target(Earth(plan.crs).placing(sink) if placed else sink))
         for running in self._nodes:
             for link in running.links:
                 targets[link.edge.source].append(link if running.node.name in direct else self._deferred(link))
@@ -275,6 +277,11 @@ class Runtime:
         )
         failure.__cause__ = error
         self.failure = self.failure or failure
+
+    @property
+    def is_on_earth(self) -> bool:
+        """Whether places may have a latitude. Of the nodes on another host, nothing is known."""
+        return not self.plan.inputs or any("_earth_tied" in vars(running.operator) for running in self._nodes)
 
     def sent(self, source: Source) -> int:
         return self._ports[source].sent

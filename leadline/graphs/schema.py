@@ -67,11 +67,20 @@ def graph_schema() -> Schema:
         "leadline": {"const": FORMAT_VERSION, "description": "The version of the graph format"},
         "doc": {"type": "string"},
         "seed": {"type": "integer", "minimum": 0},
+        "georeference": {"type": ["string", "array", "null"], "description": "LAT,LON of (0, 0), or a projection"},
         "on_error": on_error,
         "hosts": _named({"type": ["string", "integer", "null"]}),
         "params": _named({"anyOf": [{"not": {"type": "object"}}, _object({"default": {}, "doc": {"type": "string"}})]}),
         "inputs": _named(
-            {"anyOf": [message_type, _object({"type": message_type, "optional": {"type": "boolean"}}, ["type"])]}
+            {
+                "anyOf": [
+                    message_type,
+                    _object(
+                        {"type": message_type, "optional": {"type": "boolean"}, "device": {"type": ["string", "null"]}},
+                        ["type"],
+                    ),
+                ]
+            }
         ),
         "nodes": _named(
             _entry(

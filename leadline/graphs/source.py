@@ -1,6 +1,6 @@
 """YAML read into plain values that remember their file and line."""
 
-import codecs
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,14 @@ from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
 from leadline.errors import GraphError, excerpt, suggest
+from leadline.streams.tables.text import encoding_of, is_undecoded
 
 MAX_FILE_BYTES = 256 * 1024
 MAX_VALUES = 50_000
 MAX_NESTING = 32
 
 _PLAIN_TAGS = {"null", "bool", "int", "float"}
+_PROSE = re.compile(r"(^|\s)#.*|\bdoc:.*")  # where an unknown code page does no harm
 _TEXT_TAGS = {"str", "timestamp", "value", "merge"}
 
 
@@ -69,14 +71,24 @@ def read_text(path: Path) -> str:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
-        raise GraphError(f"{path}: cannot read the graph file: {error.strerror}") from None
+        raise GraphError(f"{path}: cannot read the file: {error.strerror}") from None
     if len(data) > MAX_FILE_BYTES:
-        raise GraphError(f"{path}: a graph file may hold {MAX_FILE_BYTES // 1024} KiB at most; is this one a graph?")
-    try:
-        return data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise GraphError(f"{path}:{line}: this is not UTF-8 text; save the file as UTF-8") from None
+        raise GraphError(f"{path}: a graph or mapping file may hold {MAX_FILE_BYTES // 1024} KiB at most; is this one?")
+    text = data.decode(encoding_of(data), "surrogateescape" if encoding_of(data) == "utf-8-sig" else "replace")
+    lines = text.rstrip("\0\x1a").splitlines(keepends=True) if not text.isascii() else []
+    for number, line in enumerate(lines):
+        lines[number] = line = _as_typed(line)
+        if is_undecoded(_PROSE.sub("", line)):
+            raise GraphError(f"{path}:{number + 1}: this is not UTF-8 text; save the file as UTF-8")
+    return re.sub("[\udc80-\udcff]", "\ufffd", "".join(lines)) if lines else text.rstrip("\0\x1a")
+
+
+def _as_typed(line: str) -> str:
+    """Undo what web pages and word processors do to spaces, quotes and minus signs."""
+    line = re.sub("[\u00a0\udca0]", " ", line).replace("\ufeff", "").replace("\u200b", "")
+    line = re.sub(r"(?<=[:,\[] )[\u2212\u2013](?=\d)", "-", line)
+    line = re.sub('(?<=[:,\\[-] )\u201c([^"\u201c\u201d]*)\u201d(?= *([,\\]}#]|$))', r'"\1"', line)
+    return re.sub("(?<=[:,\\[-] )\u2018([^'\u2018\u2019]*)\u2019(?= *([,\\]}#]|$))", r"'\1'", line)
 
 
 def parse(text: str, name: str) -> Any:

@@ -16,6 +16,7 @@ from reactivex import Observable, abc
 from leadline.caching import per_class
 from leadline.errors import LeadlineError, suggest
 from leadline.operators.parameters import parameters_of
+from leadline.streams.earth import PLACED, Earth
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Message
 
@@ -115,6 +116,14 @@ class Component:
         """Random numbers that depend on the graph's seed and the node's name alone."""
         digest = hashlib.sha256(f"{self._ledger.name}.{self._label}".encode()).digest()
         return np.random.default_rng([self._ledger.seed, int.from_bytes(digest[:16])])
+
+    def _tie_to_earth(self, crs: str) -> None:
+        """From now on, the places that this emits get a latitude and a longitude. The first system given holds."""
+        if crs and "_earth_tied" not in vars(self):
+            self._earth_tied = earth = Earth(crs)
+            for name, port in outputs_of(type(self)).items():
+                if issubclass(port.type, PLACED):
+                    setattr(self, name, SimpleNamespace(emit=earth.placing(getattr(self, name).emit)))
 
     def _inputs(self) -> Mapping[str, Input]:
         return inputs_of(type(self))

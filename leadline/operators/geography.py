@@ -1,12 +1,9 @@
 """From latitude and longitude to the local frame."""
 
-import math
-from collections.abc import Callable
-
-from msgspec.structs import replace
-
 from leadline.operators.contract import Operator, Output
 from leadline.operators.parameters import param
+from leadline.streams.earth import Earth, local_frame
+from leadline.streams.estimates import ProjectedFix
 from leadline.streams.messages import Fix
 
 _MAX_DISTANCE = 1e6  # m
@@ -29,7 +26,7 @@ class LocalFix(Operator):
             raise ValueError("origin is latitude, then longitude, and a latitude lies within 90 degrees")
 
     def start(self) -> None:
-        self._project: Callable[[float, float], tuple[float, float]] | None = None
+        self._earth: Earth | None = None
 
     def on_fix(self, fix: Fix) -> None:
         if (fix.north is not None and fix.east is not None) or fix.latitude is None or fix.longitude is None:
@@ -38,16 +35,16 @@ class LocalFix(Operator):
         if fix.latitude == fix.longitude == 0:
             self._refuse("a fix at latitude 0, longitude 0 was taken for a receiver without a position")
             return
-        if self._project is None:
-            from pyproj import Proj
-
+        if self._earth is None:
             latitude, longitude = self.origin or (fix.latitude, fix.longitude)
-            self._project = Proj(proj="tmerc", lat_0=latitude, lon_0=longitude, ellps="WGS84")
+            self._earth = Earth(local_frame(latitude, longitude))
             self.figure("origin_latitude", latitude)
             self.figure("origin_longitude", longitude)
-        east, north = self._project(fix.longitude, fix.latitude)
-        if math.hypot(north, east) < _MAX_DISTANCE:
-            self.out.emit(replace(fix, north=north, east=east))
+        place = self._earth.to_frame(fix.latitude, fix.longitude)
+        if abs(place) < _MAX_DISTANCE:
+            self.out.emit(
+                ProjectedFix(fix.t, place.real, place.imag, fix.latitude, fix.longitude, fix.sigma, self._earth.crs)
+            )
         else:
             self._refuse("a fix lay more than 1000 km from the origin; set `origin` if the first fix was wrong")
 

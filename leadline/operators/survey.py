@@ -12,7 +12,7 @@ from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.ranging import has_room
 from leadline.operators.rows import Rows
-from leadline.streams.estimates import Candidate, CheckedRange, PlacedRange, SurveyedBeacon, TrackPoint, Vote
+from leadline.streams.estimates import Candidate, CheckedRange, PlacedRange, SurveyedBeacon, TrackPoint, Vote, crs_of
 from leadline.streams.messages import Fix
 
 _DECISIVE = 20.0  # nats
@@ -37,7 +37,6 @@ class BeaconSurvey(Operator):
     def start(self) -> None:
         self._rows: dict[str, Rows] = {}
         self._votes: dict[str, Vote] = {}
-        self._tie: Fix | None = None
         self._fix_sigmas, self._tracked = Rows(1), -math.inf
 
     def on_range(self, message: PlacedRange) -> None:
@@ -60,8 +59,7 @@ class BeaconSurvey(Operator):
     def on_fix(self, fix: Fix) -> None:
         """From local_fix, for their error and to tie the result to the Earth"""
         self._fix_sigmas.add([noise.stated(fix.sigma, noise.FIX_SIGMA)])
-        if self._tie is None and None not in (fix.latitude, fix.longitude, fix.north, fix.east):
-            self._tie = fix
+        self._tie_to_earth(crs_of(fix))
 
     def _contest(self, table: Floats, vote: Vote) -> tuple[Floats, bool]:
         """The best place and the best that is elsewhere, and whether the first wins clearly."""
@@ -154,18 +152,7 @@ class BeaconSurvey(Operator):
                     P[0][1],
                     P[1][1],
                     *heard,
-                    depth,
-                    P[2][2],
-                    *self._on_earth(north, east),
+                    depth=depth,
+                    var_depth=P[2][2],
                 )
             )
-
-    def _on_earth(self, north: float, east: float) -> tuple[float | None, float | None]:
-        tie = self._tie
-        if tie is None or tie.north is None or tie.east is None:
-            return None, None
-        from pyproj import Proj
-
-        projection = Proj(proj="tmerc", lat_0=tie.latitude, lon_0=tie.longitude, ellps="WGS84")
-        longitude, latitude = projection(east - tie.east, north - tie.north, inverse=True)
-        return latitude, longitude

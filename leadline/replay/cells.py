@@ -12,27 +12,38 @@ from leadline.errors import excerpt
 from leadline.navigation.jit import kernel
 from leadline.streams.fields import Column, Kind, columns, columns_of, encode_numpy, kind_of
 from leadline.streams.messages import Message, Untyped
+from leadline.streams.tables import numbers
+from leadline.streams.tables.sheet import UNKNOWN_CODE_PAGE
+from leadline.streams.tables.text import is_undecoded, tidy, unquoted
 
 _json = msgspec.json.Encoder(enc_hook=encode_numpy).encode
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 _PLAIN_NUMBER = re.compile(r"nan|-?(0|[1-9]\d*)(\.\d*)?([eE][+-]?\d+)?", re.ASCII)
-_TRUTH = {"1": True, "1.0": True, "true": True, "yes": True, "0": False, "0.0": False, "false": False, "no": False}
+_TRUTH = dict.fromkeys(("1", "1.0", "1,0", "true", "yes", "y", "wahr", "vrai", "verdadero"), True)
+_TRUTH |= dict.fromkeys(("0", "0.0", "0,0", "false", "no", "n", "falsch", "faux", "falso"), False)
 
 
 def _parse_bool(cell: str) -> bool:
-    if (value := _TRUTH.get(cell.strip().lower())) is None:
-        raise ValueError(cell)
+    if (value := _TRUTH.get(tidy(cell).lower())) is None:
+        raise ValueError("is neither 1 nor 0")
     return value
 
 
 def _parse_text(cell: str) -> str:
-    cell = cell.strip()
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+    if not cell.isascii() and is_undecoded(tidy(cell)):
+        raise ValueError(f"{UNKNOWN_CODE_PAGE}, or give `encoding` in a mapping file")
+    return unquoted(tidy(cell))
 
 
 def _parse_array(cell: str) -> np.ndarray:
-    return np.array(cell.split(), np.float64)
+    try:
+        return np.array(cell.split(), np.float64)
+    except ValueError:
+        try:  # as pandas writes a list
+            return np.array(re.sub(r",\s", " ", tidy(cell).strip("[]")).replace("\u2212", "-").split(), np.float64)
+        except ValueError:
+            raise ValueError("must be numbers separated by spaces") from None
 
 
 @kernel("i8(Array(u1, 1, 'C', readonly=True), u1[::1])", allocates=False)
@@ -63,13 +74,19 @@ def _parse_any(cell: str) -> object:
     words = cell.split()
     if not words or not all(_PLAIN_NUMBER.fullmatch(word) for word in words):
         return _parse_text(cell)
-    numbers = [int(word) if len(word) < 16 and word.lstrip("-").isdigit() else float(word) for word in words]
-    return numbers[0] if len(numbers) == 1 else numbers
+    found = [int(word) if len(word) < 16 and word.lstrip("-").isdigit() else float(word) for word in words]
+    return found[0] if len(found) == 1 else found
 
 
-PARSERS: dict[Kind, Callable[[str], Any]] = {
-    "float": float,
-    "int": int,
+def _parse_int(cell: str) -> int:
+    try:
+        return int(cell)
+    except ValueError:
+        raise ValueError("is not a whole number") from None
+
+
+_PARSERS: dict[Kind, Callable[[str], Any]] = {
+    "int": _parse_int,
     "bool": _parse_bool,
     "text": _parse_text,
     "floats": _parse_array,
@@ -77,15 +94,26 @@ PARSERS: dict[Kind, Callable[[str], Any]] = {
     "nested": msgspec.json.decode,
     "any": _parse_any,
 }
-EXPECTED: dict[Kind, str] = {
-    "float": "a number with a decimal point, such as 12.5",
-    "int": "a whole number",
-    "bool": "1 or 0",
-    "text": "text",
-    "floats": "numbers separated by spaces",
-    "bytes": "numbers from 0 to 255, separated by spaces",
-    "nested": "JSON",
-}
+
+
+def cell_reader(kind: Kind, mark: str | None, scaled: bool = False) -> Callable[[str], Any]:
+    """For a table whose decimal mark is `mark`. The function raises ValueError with the remedy."""
+
+    def carefully(cell: str) -> float:
+        return float(numbers.plain(cell, mark))
+
+    def quickly(cell: str) -> float:
+        try:
+            return float(cell)
+        except ValueError:
+            return carefully(cell)
+
+    if kind == "float":
+        return quickly if mark == "." else carefully
+    parse = _parse_array if kind == "bytes" and scaled else _PARSERS[kind]
+    if mark == "," and kind in ("floats", "bytes"):  # a spreadsheet leaves the points in a cell of many numbers
+        return lambda cell: parse(re.sub(r",(?=\d)", ".", cell))
+    return parse
 
 
 def quote(text: str) -> str:
@@ -148,7 +176,7 @@ def to_array(message_type: type[Message], rows: list[list[str]]) -> np.ndarray:
     layout = columns(message_type)
     fields = {}
     for column, cells in zip(layout, zip(*rows, strict=True) if rows else [()] * len(layout), strict=True):
-        parse = PARSERS[column.kind]
+        parse = cell_reader(column.kind, ".")
         if column.kind == "float" or (column.kind in ("int", "bool") and column.nullable):
             fields[column.name] = np.array([float(cell) if cell else math.nan for cell in cells], np.float64)
         elif column.kind in ("int", "bool", "text"):

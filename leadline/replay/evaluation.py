@@ -1,16 +1,17 @@
 """Scoring a run against a reference track."""
 
+import math
 from pathlib import Path
 
 import numpy as np
 
-from leadline.errors import LogError, excerpt
+from leadline.errors import LogError
 from leadline.navigation.arrays import Floats
 from leadline.navigation.geometry import rigid_fit
-from leadline.replay.cells import PARSERS
 from leadline.replay.csv_log import topic_files
-from leadline.replay.tables import Table
 from leadline.streams.estimates import UNKNOWN
+from leadline.streams.tables.sheet import Sheet
+from leadline.streams.tables.table import Table
 
 _TRACKS = ("trajectory", "smoothed", "dead_reckoning", "track")
 _COVARIANCE = ["var_north", "cov_north_east", "var_east"]
@@ -31,44 +32,39 @@ def evaluate(run: str | Path, reference: str | Path, *, align: bool = True) -> d
     tracks = {name: path for name, path in ours.items() if name in _TRACKS or not Path(run).is_dir()}
     if not tracks:
         raise LogError(f"{run} has no trajectory.csv or smoothed.csv: give the output folder of a run")
-    truth = _numbers(Table(theirs["trajectory"]), ["t", "north", "east"])
+    truth = _track(theirs["trajectory"])
     if len(truth) < 2:
         raise LogError(f"{theirs['trajectory']} has too few rows to be a reference")
     hand = 1
-    if align and "beacons" in ours and "handedness" in Table(ours["beacons"]).header:  # it may be a mirror image
-        best = Table(tracks.get("smoothed") or next(iter(tracks.values())))
+    if (
+        align and "beacons" in ours and "handedness" in Table(ours["beacons"], ["beacon"]).header
+    ):  # it may be a mirror image
+        best = tracks.get("smoothed") or next(iter(tracks.values()))
         hand = min((1, -1), key=lambda hand: _track_errors(best, truth, True, hand).get("rmse", 0.0))
-    scores = {name: _track_errors(Table(path), truth, align, hand) for name, path in tracks.items()}
+    scores = {name: _track_errors(path, truth, align, hand) for name, path in tracks.items()}
     if not any(score["coverage"] for score in scores.values()):
         raise LogError(f"{run} has no track of two rows or more")
     if "beacons" in ours and "beacons" in theirs:
-        scores["beacons"] = _beacon_errors(Table(ours["beacons"]), Table(theirs["beacons"]), align, hand)
+        scores["beacons"] = _beacon_errors(ours["beacons"], theirs["beacons"], align, hand)
     return scores
 
 
 def _files(path: Path, name: str) -> dict[str, Path]:
     if not path.exists():
         raise LogError(f"there is no file or folder {path}")
-    return topic_files(path) if path.is_dir() else {name: path}
+    return topic_files(path.iterdir()) if path.is_dir() else {name: path}
 
 
-def _numbers(table: Table, names: list[str]) -> Floats:
-    table.require(names, "a comparison")
-    indices, rows = [table.header.index(name) for name in names], []
-    for line, cells in table.rows():
-        try:
-            rows.append([float(cells[index]) for index in indices])
-            if not np.isfinite(sum(rows[-1])) or "".join(cells[len(table.header) :]).strip():
-                raise ValueError
-        except (ValueError, IndexError):
-            problem = f"{', '.join(names)} must be finite numbers, not {excerpt(','.join(cells))}"
-            raise table.error(line, f"{problem}; correct or remove the row") from None
-    return np.array(rows).reshape(-1, len(names))
+def _track(path: Path) -> Floats:
+    """Rows of t, north and east, and of the covariance if there is one."""
+    sheet = Sheet(path, ("t", "north", "east"), _COVARIANCE, max_bytes=math.inf)
+    names = ["t", "north", "east", *(_COVARIANCE if all(name in sheet for name in _COVARIANCE) else [])]
+    return np.column_stack([sheet.numbers(name, None, -math.inf, math.inf) for name in names])
 
 
-def _track_errors(table: Table, truth: Floats, align: bool, hand: int) -> dict[str, float]:
-    uncertain = set(_COVARIANCE) <= set(table.header)
-    ours = _numbers(table, ["t", "north", "east", *(_COVARIANCE if uncertain else [])])
+def _track_errors(path: Path, truth: Floats, align: bool, hand: int) -> dict[str, float]:
+    ours = _track(path)
+    uncertain = ours.shape[1] > 3
     ours = ours[np.argsort(ours[:, 0], kind="stable")]
     ours = ours[ours[:, 3] < UNKNOWN] if uncertain else ours
     t = truth[:, 0]
@@ -78,7 +74,7 @@ def _track_errors(table: Table, truth: Floats, align: bool, hand: int) -> dict[s
     covered = np.minimum(abs(ours[after, 0] - t), abs(ours[after - 1, 0] - t)) <= _COVERED_WITHIN
     if covered.sum() < 2:
         spans = f"t={ours[0, 0]:.15g} to {ours[-1, 0]:.15g}, and the reference from {t.min():.15g} to {t.max():.15g}"
-        raise LogError(f"{table.path} runs from {spans}: put both on one clock")
+        raise LogError(f"{path} runs from {spans}: put both on one clock")
     t, true = t[covered], (truth[:, 1] + 1j * truth[:, 2])[covered]
     north, east, *covariance = (np.interp(t, ours[:, 0], column) for column in ours.T[1:])
     east *= hand
@@ -92,7 +88,7 @@ def _track_errors(table: Table, truth: Floats, align: bool, hand: int) -> dict[s
     return scores | {"shift": float(abs(np.mean(north + 1j * east - true)))} if align else scores
 
 
-def _beacon_errors(ours: Table, theirs: Table, align: bool, hand: int) -> dict[str, float]:
+def _beacon_errors(ours: Path, theirs: Path, align: bool, hand: int) -> dict[str, float]:
     found, true = _places(ours), _places(theirs)
     common = [name for name in true if name in found]
     scores = {"coverage": len(common) / max(len(true), 1)}
@@ -104,11 +100,9 @@ def _beacon_errors(ours: Table, theirs: Table, align: bool, hand: int) -> dict[s
     return _statistics(abs(turn * points + shift - onto)) | scores
 
 
-def _places(table: Table) -> dict[str, complex]:
-    table.require(["beacon", "north", "east"], "beacons")
-    places, index = _numbers(table, ["north", "east"]), table.header.index("beacon")
-    names = [PARSERS["text"]("".join(cells[index : index + 1])) for _, cells in table.rows()]
-    return {name: complex(*place) for name, place in zip(names, places, strict=True)}
+def _places(path: Path) -> dict[str, complex]:
+    sheet = Sheet(path, ("beacon", "north", "east"), text=("beacon",))
+    return dict(zip(sheet.texts("beacon"), map(complex, sheet.numbers("north"), sheet.numbers("east")), strict=True))
 
 
 def _statistics(errors: Floats) -> dict[str, float]:

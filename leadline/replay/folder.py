@@ -3,7 +3,7 @@
 import contextlib
 import io
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import IO, Any
 
 from leadline.errors import LeadlineError
 from leadline.replay.cells import row_writer
+from leadline.replay.exports import GEOJSON, feature_collection, geo_features
 from leadline.streams.estimates import File
 from leadline.streams.messages import Message
 
@@ -73,6 +74,10 @@ class OutputFolder:
                 file.close()
         return tables
 
+    def write_geojson(self, names: Iterable[str]) -> None:
+        if self.path and not self.error and (features := geo_features({n: self.path / self.names[n] for n in names})):
+            self._attempt((self.path / GEOJSON).write_text, feature_collection(features), "utf-8")
+
     def write_summary(self, summary: Mapping[str, Any]) -> None:
         if self.path:
             text = json.dumps(
@@ -98,6 +103,7 @@ def earlier_files(path: Path) -> set[str]:
             return {
                 "summary.json",
                 "report.html",
+                GEOJSON,
                 *(name for name in earlier["files"] if isinstance(name, str) and name.isprintable()),
             }
     return set()
@@ -110,7 +116,7 @@ def _claim(path: Path, names: list[str], keep: bool) -> None:
     """
     path.mkdir(parents=True, exist_ok=True)
     ours = earlier_files(path)
-    for name in ("summary.json", "report.html", *names):
+    for name in ("summary.json", "report.html", GEOJSON, *names):
         if name not in ours and (path / name).exists():
             raise LeadlineError(f"{path / name} exists, and no earlier run wrote it: choose another output folder")
     aside = next(folder for number in count(1) if not (folder := path / f"earlier-{number}").exists())

@@ -1,7 +1,7 @@
 """A graph fed by sockets."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from leadline.replay import link
 from leadline.replay.recorder import Recorder
 from leadline.replay.result import Result
 from leadline.replay.run import Run
+from leadline.streams.devices.position import PositionOutlet
 from leadline.streams.estimates import File
 from leadline.streams.messages import RESTART, Event, Message
 from leadline.streams.queues import Queue
@@ -61,6 +62,7 @@ class LiveRun:
         queue: Queue[Message],
         publisher: Publisher | None,
         forward: Sender | None,
+        positions: Sequence[PositionOutlet] = (),
     ) -> None:
         self._part, self._receiver, self._queue = part, receiver, queue
         self._publisher, self._forward = publisher, forward
@@ -74,8 +76,11 @@ class LiveRun:
                 for name, source in part.plan.outputs.items()
                 if not issubclass(part.plan.types[source], File)
             ]
+        self._positions = positions
+        taps += [(part.plan.outputs["trajectory"], outlet.take) for outlet in positions]
         self.run = Run(part.plan, out, ledger, ledger.on_warning, taps, live=True)
         self.run.others = [each._ledger for each in (publisher, forward) if each]
+        self.run.others += [*receiver._ledgers[1:], *(outlet.ledger for outlet in positions)]
         if forward:
             self.run.runtime.on_feedback_pass = self._packer.next_pass
         self._flushed = time.monotonic()
@@ -87,10 +92,15 @@ class LiveRun:
     def until(self, stopping: Callable[[], bool]) -> Result:
         last: list[tuple[Source, Message]] = []
         ending = "ended"
+        for position in self._positions:
+            position.start()
         if self._part.incoming is None:
             self.run.feed(self._passing(admitted(self._receiver, self._queue, stopping, self._idle)))
         else:
             last, ending = self._follow(stopping)
+        self._receiver._devices.close()
+        for position in self._positions:
+            position.close()
         if self._recorder:
             self._recorder.close()
         self.run.finish(last)
@@ -98,7 +108,7 @@ class LiveRun:
         for outlet in (self._publisher, self._forward):
             if outlet:
                 outlet.close()
-        result = self.run.close(", ".join(self._receiver.endpoints) or "subscriptions")
+        result = self.run.close(", ".join(self._receiver.endpoints) or "subscriptions and devices")
         result._plan = self._part.whole  # the report draws the whole graph
         return result
 

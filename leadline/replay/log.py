@@ -1,40 +1,144 @@
-"""What the player needs of a log, whatever its format."""
+"""A log, from any number of files and folders in any formats."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Protocol
 
-from leadline.errors import LogError
-from leadline.replay.csv_log import CsvLog
+from leadline.errors import LogError, excerpt, suggest
+from leadline.replay.csv_log import CsvLog, topic_of
+from leadline.replay.formats import ros
+from leadline.replay.formats.recognition import FORMATS, ROS, Format, format_of, start_of
+from leadline.replay.formats.record_log import RecordLog
+from leadline.replay.mapping import Source, is_mapping, read_mapping
 from leadline.replay.mcap_log import McapLog
 from leadline.replay.mcap_records import MAGIC
+from leadline.replay.merging import Content, Part, merged, settle_names
+from leadline.replay.table_topic import TableTopic
+from leadline.replay.timeline import Span, check_clocks, whole_span
+from leadline.streams.devices.parser import NoOptions, read_options
 from leadline.streams.ledger import Ledger
-from leadline.streams.messages import Event, Message
+from leadline.streams.messages import TOPICS, Event, Message
+
+MAX_FILES = 10_000
+
+Paths = str | Path | Sequence[str | Path]
+Wanted = Mapping[str, type[Message]] | None
 
 
-class Log(Protocol):
-    path: Path
-    ledger: Ledger
-    """What reading has skipped, counted as `<topic>.dropped`, and its warnings."""
-    topics: list[str]
-    """The wanted topics that the log has."""
-    about: dict[str, str]
-    """What a recording says of the run that made it."""
-    span: tuple[float, float] | None
+class Log:
+    def __init__(self, name: str, parts: Sequence[Part], wanted: Wanted, ledger: Ledger) -> None:
+        self.name, self._parts, self.ledger = name, parts, ledger
+        """`ledger` has what reading has skipped, counted as `<topic>.dropped`, and its warnings."""
+        settle_names(parts, wanted, ledger)
+        found = [name for part in parts for name in part.names.values()]
+        self.topics = [topic for topic in dict.fromkeys([*(wanted or TOPICS), *found]) if topic in found]
+        self.about = parts[0].content.about if len(parts) == 1 and parts[0].is_plain else {}
+        spans: dict[str, Span] = {}
+        for part in parts:
+            for topic, (first, last) in part.spans.items():
+                before = spans.get(topic, (first, last))
+                spans[topic] = min(before[0], first), max(before[1], last)
+        self.span = whole_span(spans)
+        if self.about.get("order") != "admitted":
+            check_clocks(spans, ledger.warn)
 
-    def events(self) -> Iterator[Event]: ...
+    def events(self) -> Iterator[Event]:
+        if len(self._parts) == 1 and self._parts[0].is_plain:
+            return self._parts[0].content.events()
+        return merged(self._parts, self.topics, self.ledger)
 
 
-def open_log(path: str | Path, wanted: Mapping[str, type[Message]] | None) -> Log:
+def as_paths(given: Paths) -> list[Path]:
+    return [Path(given)] if isinstance(given, str | Path) else [Path(path) for path in given]
+
+
+def open_log(given: Paths, wanted: Wanted) -> Log:
     """A log's topics of the given names and types, or all. Messages of equal time come in that order."""
-    path = Path(path)
-    if path.is_dir():
-        return CsvLog(path, wanted)
-    remedy = "give an MCAP file, or the folder that holds one <topic>.csv for each topic"
-    if not path.is_file():
-        raise LogError(f"there is no log at {path}: {remedy}")
-    with path.open("rb") as file:
-        start = file.read(len(MAGIC))
-    if MAGIC.startswith(start) and (start or path.suffix == ".mcap"):
-        return McapLog(path, wanted)
-    raise LogError(f"{path} is not a log: {remedy}")
+    paths, ledger = as_paths(given), Ledger("log")
+    sources: list[Source] = []
+    for path in paths:
+        mapped = not path.is_dir() and is_mapping(start_of(path))
+        sources += read_mapping(path, wanted or {}) if mapped else [Source(path)]
+    parts = [part for source in sources for part in _parts(source, wanted, ledger)]
+    return Log(", ".join(map(str, paths)), parts, wanted, ledger)
+
+
+def _parts(source: Source, wanted: Wanted, ledger: Ledger) -> list[Part]:
+    if source.topic and wanted is not None and source.topic not in wanted:
+        remedy = suggest(source.topic, wanted)
+        ledger.warn(f"{source.where}: topic {excerpt(source.topic)} matches no input and was not read: {remedy}")
+        return []
+    kind = None if source.dialect else format_of(source.path)
+    if source.path.is_dir() and not kind:
+        if source.topic:
+            raise LogError(f"{source.where}: {source.path} is a folder: name the one file that holds {source.topic}")
+        return _folder(source, wanted, ledger)
+    content = _content(source, kind, wanted, ledger)
+    if source.topic and not content.topics:
+        raise LogError(
+            f"{source.where}: {source.path} has no {source.own_topic or source.topic}; `leadline info` lists its topics"
+        )
+    return [Part(content, source, {topic: source.topic or topic for topic in content.topics})]
+
+
+def _folder(source: Source, wanted: Wanted, ledger: Ledger) -> list[Part]:
+    files = sorted(path for path in source.path.iterdir() if path.is_file() and not path.name.startswith("."))
+    if len(files) > MAX_FILES:
+        raise LogError(f"{source.path} holds over {MAX_FILES} files: give the folder of one dive")
+    kinds = {path: format_of(path) for path in files}
+    named = [path for path in files if not kinds[path] and topic_of(path, wanted or ())]
+    tables = CsvLog.of(named, wanted, ledger)
+    parts = [Part(tables, source, {topic: topic for topic in tables.topics})] if tables.topics else []
+    for path in files:
+        if kinds[path]:
+            parts += _parts(replace(source, path=path), wanted, ledger)
+        elif path not in named:
+            start = start_of(path)
+            advice = "it is read only when it is named itself" if start.startswith(MAGIC) or is_mapping(start) else ""
+            ledger.warn(
+                f"{path.name} matches no input and was not read: {advice or 'a mapping file can read any table'}"
+            )
+    return parts
+
+
+def _content(source: Source, kind: Format | None, wanted: Wanted, ledger: Ledger) -> Content:
+    path = source.path
+    try:
+        options = read_options(kind.options if kind else NoOptions, source.options)
+    except ValueError as error:
+        raise LogError(f"{source.where}: {error}") from None
+    if kind is ROS and source.topic and source.message_type and (source.own_topic or "").startswith("/"):
+        choice = ros.Selection(
+            str(source.own_topic), source.topic, source.message_type, source.origins, source.enu is not False
+        )
+        return RecordLog(path, partial(ros.read, path, options, selection=choice), None, ledger)
+    start = b"" if kind else start_of(path)
+    is_mcap = not kind and MAGIC.startswith(start[: len(MAGIC)]) and bool(start or path.suffix == ".mcap")
+    if kind or is_mcap:
+        if source.origins or source.enu is not None:
+            raise LogError(f"{source.where}: `columns` and `axes` are for tables, and for a ROS topic named by `from`")
+        if source.topic and source.message_type:
+            wanted = {source.own_topic or source.topic: source.message_type}
+        if kind:
+            return RecordLog(path, partial(kind.read, path, options), wanted, ledger, tell_unread=not source.topic)
+        return McapLog(path, wanted, ledger)
+    if source.topic and source.message_type:
+        if source.origins is not None and "t" not in source.origins:
+            raise LogError(f"{source.where}: `columns` lacks t: say which column holds the time")
+        if source.origins is None and source.dialect and not source.dialect.header:
+            raise LogError(f"{source.where}: with no header, `columns` must give each field's number, from 1")
+        return CsvLog(
+            [
+                TableTopic(
+                    source.topic, path, source.message_type, ledger, source.origins, source.dialect, bool(source.enu)
+                )
+            ]
+        )
+    if topic_of(path, wanted or ()):
+        return CsvLog.of([path], wanted, ledger)
+    known = ", ".join(one.name for one in FORMATS)
+    raise LogError(
+        f"{path} is not a log that Leadline knows. It reads <topic>.csv, MCAP, {known}; "
+        "for any other table, write a mapping file, which starts with `leadline_mapping: 1`"
+    )

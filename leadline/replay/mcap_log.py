@@ -9,6 +9,7 @@ from leadline.errors import LogError, excerpt, suggest
 from leadline.replay import mcap_records
 from leadline.replay.mcap_records import Fields
 from leadline.replay.mcap_writer import FORMAT_VERSION, METADATA, SCHEMA_PREFIX
+from leadline.replay.timeline import Span
 from leadline.streams import wire
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import RESTART, TOPICS, Event, Message, Tick
@@ -20,8 +21,8 @@ _MESSAGE_HEAD = 22  # channel, sequence, log time, publish time
 class McapLog:
     """A recording of a run plays in the order it was admitted. Other files play in time order."""
 
-    def __init__(self, path: Path, wanted: Mapping[str, type[Message]] | None) -> None:
-        self.path, self.ledger = path, Ledger("log")
+    def __init__(self, path: Path, wanted: Mapping[str, type[Message]] | None, ledger: Ledger) -> None:
+        self.path, self.ledger = path, ledger
         self.about: dict[str, str] = {}
         self._schemas: dict[int, str] = {}
         self._channels: dict[int, tuple[str, str, int]] = {}
@@ -33,8 +34,11 @@ class McapLog:
         self._routes = {number: route for number in self._channels if (route := self._route(number, wanted))}
         found = {topic for topic, _ in self._routes.values()}
         self.topics = [topic for topic in dict.fromkeys([*(wanted or TOPICS), *sorted(found)]) if topic in found]
-        times = [t for number in self._routes for body in self._ends.get(number, ()) for t in self._time(number, body)]
-        self.span = (min(times), max(times)) if times else None
+        self.spans: dict[str, Span] = {}
+        for number, (topic, _) in self._routes.items():
+            times = [t for body in self._ends.get(number, ()) for t in self._time(number, body)]
+            if times := [*times, *self.spans.get(topic, ())]:
+                self.spans[topic] = min(times), max(times)
 
     def _scan(self) -> None:
         latest = b""

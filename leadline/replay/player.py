@@ -2,22 +2,21 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from leadline.errors import LeadlineError, excerpt
-from leadline.replay.log import Log
 from leadline.streams.messages import Event
 
 Moment = float | str | None
 """A time on the log's clock, or text such as "+60" for seconds after the log begins."""
 
 
-def window(log: Log, start: Moment, end: Moment) -> tuple[float, float]:
-    first, last = log.span or (0.0, 0.0)
+def window(span: tuple[float, float] | None, start: Moment, end: Moment) -> tuple[float, float]:
+    first, last = span or (0.0, 0.0)
     bounds = _moment(start, first, -math.inf), _moment(end, first, math.inf)
     if bounds[0] > bounds[1]:
         raise LeadlineError(f"the start, t={bounds[0]:.15g}, lies after the end, t={bounds[1]:.15g}")
-    if log.span and (bounds[0] > last or bounds[1] < first):
+    if span and (bounds[0] > last or bounds[1] < first):
         raise LeadlineError(
             f"nothing to play: the log runs from t={first:.15g} to t={last:.15g}. "
             "Give times on its clock, or +N for N seconds after it begins"
@@ -44,11 +43,10 @@ def check_speed(speed: float | None) -> None:
         )
 
 
-def play(log: Log, bounds: tuple[float, float], speed: float | None) -> Iterator[Event]:
-    events = log.events()
+def play(events: Iterator[Event], bounds: tuple[float, float], speed: float | None) -> Iterator[Event]:
     if bounds != (-math.inf, math.inf):
         events = _within(events, *bounds)
-    return events if speed is None else _paced(events, speed)
+    return events if speed is None else paced(events, speed, time.sleep)
 
 
 def _within(events: Iterable[Event], start: float, end: float) -> Iterator[Event]:
@@ -59,12 +57,12 @@ def _within(events: Iterable[Event], start: float, end: float) -> Iterator[Event
             yield event
 
 
-def _paced(events: Iterable[Event], speed: float) -> Iterator[Event]:
+def paced(events: Iterable[Event], speed: float, sleep: Callable[[float], object]) -> Iterator[Event]:
     """Each message is due at a fixed wall time, so that delays do not add up."""
     origin: tuple[float, float] | None = None
     for event in events:
         origin = origin or (time.monotonic(), event[1].t)
         wait = origin[0] + (event[1].t - origin[1]) / speed - time.monotonic()
         if wait > 1e-3:
-            time.sleep(min(wait, 86400.0))
+            sleep(min(wait, 86400.0))
         yield event

@@ -1,6 +1,7 @@
 """What a recording says of the run that made it. It is data from a log, so it never chooses code or files."""
 
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,8 +25,14 @@ def settings_to_repeat(about: Mapping[str, str], plan: Plan) -> dict[str, Any]:
     return {
         name: value
         for name, value in recorded(about, "settings").items()
-        if name not in plan.settings and (isinstance(value, bool | int | float | None) or value in ON_ERROR)
+        if name not in plan.settings
+        and (isinstance(value, bool | int | float | None) or value in ON_ERROR or _is_place(name, value))
     }
+
+
+def _is_place(name: str, value: object) -> bool:
+    """Numbers or an EPSG code; a projection in full could name files."""
+    return name == "georeference" and re.fullmatch(r"(EPSG:)?[][\d.,+ -]+", str(value)) is not None
 
 
 def differences(about: Mapping[str, str], plan: Plan) -> list[str]:

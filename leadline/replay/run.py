@@ -13,6 +13,7 @@ from leadline.graphs.runtime import Runtime
 from leadline.operators.contract import Handler
 from leadline.replay.folder import OutputFolder, earlier_files
 from leadline.replay.result import Result
+from leadline.streams.earth import PLACED
 from leadline.streams.ledger import Ledger, listed
 from leadline.streams.messages import Event, Message
 from leadline.version import __version__
@@ -92,6 +93,8 @@ class Run:
         """Write what there is."""
         self.finish()
         tables = self.folder.close()
+        if self.plan.crs or self.runtime.is_on_earth:
+            self.folder.write_geojson(name for name, kind in self.plan.output_types.items() if issubclass(kind, PLACED))
         self.error = self.error or self.folder.error
         self._lap("finish")
         summary = self._summary(source)

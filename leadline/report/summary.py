@@ -50,7 +50,8 @@ def findings(result: Result) -> list[str]:
             if not row["converged"] and (rows := result._read(name, 2000))["converged"].any():
                 first, last = rows["t"][rows["converged"]][[0, -1]]
                 state += f" now, though it was at t={first:.0f} and last at t={last:.0f}"
-            place = f"north {row['north']:.2f}, east {row['east']:.2f}; {state}"
+            degrees = f" ({row['latitude']:.7f}, {row['longitude']:.7f})" if math.isfinite(row["latitude"]) else ""
+            place = f"north {row['north']:.2f}, east {row['east']:.2f}{degrees}; {state}"
             lines.append(f"Last position: {place if row['var_north'] < UNKNOWN else 'unknown'}.")
         elif issubclass(kind, SurveyedBeacon) and len(result[name]):
             lines += [_surveyed(row) for row in result[name][:12]]

@@ -9,6 +9,7 @@ import numpy as np
 
 from leadline.navigation.geometry import rotation
 from leadline.simulation.vehicle import Vehicle
+from leadline.streams.earth import Earth, local_frame
 from leadline.streams.messages import Attitude, Depth, Dvl, Event, Fix, Odometry, Range, Tof
 
 
@@ -155,13 +156,11 @@ class Gps:
     ORIGIN = 42.8, 10.1
 
     def __init__(self, random: np.random.Generator) -> None:
-        from pyproj import Proj
-
         self._random, self._error = random, complex(*random.normal(0, 0.7, 2))
-        self._projection = Proj(proj="tmerc", lat_0=self.ORIGIN[0], lon_0=self.ORIGIN[1], ellps="WGS84")
+        self._earth = Earth(local_frame(*self.ORIGIN))
 
     def read(self, t: float, vehicle: Vehicle) -> Iterator[Event]:
         self._error = 0.995 * self._error + complex(*self._random.normal(0, 0.07, 2))
         place = vehicle.position + self._error + complex(*self._random.normal(0, 0.5, 2))
-        longitude, latitude = self._projection(place.imag, place.real, inverse=True)
+        latitude, longitude = self._earth.to_degrees(place.real, place.imag)
         yield "fix", Fix(t, latitude=latitude, longitude=longitude, sigma=1.0)

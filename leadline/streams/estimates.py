@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from msgspec import field
 
-from leadline.streams.messages import TOPICS, Bytes, Floats, Message, Name, Range, Tick
+from leadline.streams.messages import TOPICS, Bytes, Fix, Floats, Message, Name, Range, Tick
 
 UNKNOWN = 1e12
 """The variance of a position of which nothing is known."""
@@ -30,6 +30,9 @@ class Pose(Message, frozen=True):
     map_sigma: float | None = None
     frame: int = 0
     recoveries: int = 0
+    latitude: float | None = None
+    longitude: float | None = None
+    true_heading: float | None = None
 
 
 class TrackPoint(Message, frozen=True):
@@ -39,6 +42,18 @@ class TrackPoint(Message, frozen=True):
     east: float
     depth: float = 0.0
     heading: float = 0.0
+    latitude: float | None = None
+    longitude: float | None = None
+
+
+class ProjectedFix(Fix, frozen=True):
+    """A fix whose north and east were made from degrees, with the coordinate system that they are in."""
+
+    crs: str = ""
+
+
+def crs_of(fix: Fix) -> str:
+    return fix.crs if isinstance(fix, ProjectedFix) else ""
 
 
 class Step(Message, frozen=True):
@@ -153,6 +168,8 @@ class Beacon(Message, frozen=True):
     var_east: float = 0.0
     since: float = 0.0
     ranges: int = 0
+    latitude: float | None = None
+    longitude: float | None = None
 
 
 class RelativeBeacon(Beacon, frozen=True):
@@ -162,12 +179,10 @@ class RelativeBeacon(Beacon, frozen=True):
 
 
 class SurveyedBeacon(Beacon, frozen=True):
-    """A beacon located in depth too, and on the Earth if the fixes were in degrees."""
+    """A beacon located in depth too."""
 
     depth: float = 0.0
     var_depth: float = 0.0
-    latitude: float | None = None
-    longitude: float | None = None
 
 
 class Ambiguity(Message, frozen=True):
@@ -196,6 +211,8 @@ class Candidate(Message, frozen=True):
     north: float
     east: float
     rank: int
+    latitude: float | None = None
+    longitude: float | None = None
 
 
 class Beam(Message, frozen=True):
@@ -250,6 +267,10 @@ class Wall(Message, frozen=True):
     wall: int = 0
     sightings: int = 0
     parts: Floats = field(default_factory=lambda: np.zeros(0))
+    latitude1: float | None = None
+    longitude1: float | None = None
+    latitude2: float | None = None
+    longitude2: float | None = None
 
 
 class LocalMap(Message, frozen=True):

@@ -132,8 +132,10 @@ def _as_meant(message_type: type[Message], values: Mapping[str, object]) -> dict
                 meant[column.name] = bool(value)
             elif column.kind == "text":
                 meant[column.name] = str(int(value))
-        elif value is None and not column.required:
+        elif not column.required and (value is None or (isinstance(value, float) and math.isnan(value))):
             meant.pop(column.name, None)
+        elif column.name == "reference" and isinstance(value, str):
+            meant[column.name] = value.lower()
     if issubclass(message_type, Dvl) and meant.get("valid") is False:
         meant |= {"forward": 0.0, "starboard": 0.0, "down": 0.0, "sigma": None}
     return meant

@@ -27,6 +27,11 @@ class Ledger:
             shown = f"{self.name}: {text}" + (f" ({example})" if example else "")
             self.on_warning(shown + (f", {times} times so far" if times > 1 else ""))
 
+    def absorb(self, other: "Ledger", prefix: str) -> None:
+        self.counts.update(other.counts)
+        for warning in other.listed(prefix):
+            self.warn(warning)
+
     def listed(self, prefix: str = "") -> list[str]:
         return listed(prefix, self.warnings)
 

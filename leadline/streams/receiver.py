@@ -15,6 +15,8 @@ from reactivex.disposable import CompositeDisposable, Disposable
 
 from leadline.errors import LeadlineError, excerpt, suggest
 from leadline.streams import wire
+from leadline.streams.devices.driver import Devices
+from leadline.streams.devices.spec import Spec
 from leadline.streams.fields import explain
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import RESTART, TOPICS, Event, Message
@@ -25,12 +27,17 @@ from leadline.streams.sockets import Security, Sockets
 MAX_TOPICS = 256
 DEFAULT_MAX_DELAY = 0.25
 _BATCH, _BATCH_BYTES = 1000, 8 * 2**20
+_MOST_FROM_DEVICES = 50_000
 _IDLE = 0.05  # s between looks at whether to stop
 _QUIET, _LONGEST_DRAIN, _MOST_DRAINED = 0.2, 3.0, 1_000_000
 
 
+def as_list(given: str | Sequence[str]) -> list[str]:
+    return [given] if isinstance(given, str) else list(given)
+
+
 class Receiver:
-    """Binds a PULL socket at each `listen` endpoint, and connects a SUB socket to each of `subscribe`.
+    """Binds a PULL socket at each `listen` endpoint, connects a SUB socket to each of `subscribe`, and runs `devices`.
 
     Gives (topic, message) pairs: iterate over it, with `async for` too, or subscribe to `observable()`.
     `topics` maps the wanted topics to their types; by default every topic is taken.
@@ -44,11 +51,14 @@ class Receiver:
         topics: Mapping[str, type[Message]] | None = None,
         max_delay: float | None = DEFAULT_MAX_DELAY,
         security: Security | None = None,
+        devices: str | Sequence[str] = (),
     ) -> None:
         """With `max_delay` None, messages come in the order they arrive, whatever their stamps."""
-        listen, subscribe = ([each] if isinstance(each, str) else list(each) for each in (listen, subscribe))
-        if not listen and not subscribe:
-            raise LeadlineError("say where messages come from: --listen ENDPOINT, or --subscribe ENDPOINT")
+        listen, subscribe, devices = map(as_list, (listen, subscribe, devices))
+        if not (listen or subscribe or devices):
+            raise LeadlineError(
+                "say where messages come from: --listen ENDPOINT, --subscribe ENDPOINT or --device KIND=ADDRESS"
+            )
         if max_delay is not None and not 0 <= max_delay <= 3600:
             raise LeadlineError(f"max_delay is from 0 to 3600 s, not {max_delay:g}")
         if not isinstance(topics, Mapping | None):
@@ -70,6 +80,9 @@ class Receiver:
                 self._sockets.append(self._owner.connect(zmq.SUB, endpoint))
                 for prefix in [b""] if topics is None else [name + b"\0" for name in self._routes]:
                     self._sockets[-1].subscribe(prefix)
+            specs = [Spec.parse(device) for device in devices]
+            self._devices = Devices(specs, topics, bool(security and security.insecure), self._inlet(bool(specs)))
+            self._unstarted = list(self._devices.drivers)
         except BaseException:
             self._owner.close()
             raise
@@ -77,14 +90,42 @@ class Receiver:
         for socket in self._sockets:
             self._poller.register(socket, zmq.POLLIN)
 
+    def _inlet(self, needed: bool) -> Callable[[Event], bool]:
+        """The devices' messages come in as frames too, so that one poll serves all."""
+        if not needed:
+            return lambda event: False
+        push, pull = self._owner.pipe(_MOST_FROM_DEVICES)
+        self._sockets.append(pull)
+
+        def send(event: Event) -> bool:
+            fields = {"type": type(event[1]).__name__, **wire.fields_of(event[1])}
+            try:
+                push.send(wire.plain_frame(event[0], fields), zmq.NOBLOCK)
+            except zmq.Again:
+                return False
+            return True
+
+        return send
+
+    @property
+    def _ledgers(self) -> list[Ledger]:
+        return [self._ledger, *(driver.ledger for driver in self._devices.drivers)]
+
+    def _tell(self, listener: Callable[[str], None] | None) -> None:
+        for ledger in self._ledgers:
+            ledger.on_warning = listener
+
     @property
     def counts(self) -> dict[str, int]:
         """What was late, dropped, malformed, duplicated or missing."""
-        return {key: count for key, count in self._ledger.counts.items() if count}
+        own, *others = self._ledgers
+        found = dict(own.counts) | {f"{one.name}: {key}": n for one in others for key, n in dict(one.counts).items()}
+        return {key: count for key, count in found.items() if count}
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._ledger.warnings)
+        own, *others = self._ledgers
+        return [*own.warnings, *(f"{one.name}: {text}" for one in others for text in list(one.warnings))]
 
     def poll(self, timeout: float = 0.0) -> list[Event]:
         """The messages that are due, after waiting up to `timeout` seconds for there to be any."""
@@ -103,6 +144,8 @@ class Receiver:
     def _step(self, wait: float) -> tuple[list[Event], bool]:
         """One round of reading. Gives the events that are due, and whether any frame came."""
         events: list[Event] = []
+        while self._unstarted:  # not before someone reads, or their first messages would grow stale
+            self._unstarted.pop().start()
         readable = self._poller.poll(self._patience(wait))
         for socket, _ in readable:
             self._decode(self._read(socket), events)
@@ -165,6 +208,8 @@ class Receiver:
         return [event for event in self._drain() if event[0] != RESTART]
 
     def _drain(self) -> list[Event]:
+        self._unstarted.clear()
+        self._devices.close()
         events = list(self._pending)
         self._pending.clear()
         heard = started = time.monotonic()
@@ -252,6 +297,7 @@ class Receiver:
     def close(self) -> None:
         self.stop()
         self._join()
+        self._devices.close()
         self._owner.close()
 
     def __enter__(self) -> Self:

@@ -179,6 +179,14 @@ class Sockets:
             ) from None
         return socket
 
+    def pipe(self, size: int) -> tuple[Socket, Socket]:
+        """A PUSH and a PULL socket within this process."""
+        push, pull = self._socket(zmq.PUSH, ""), self._socket(zmq.PULL, "")
+        push.sndhwm = size
+        pull.bind("inproc://pipe")
+        push.connect("inproc://pipe")
+        return push, pull
+
     def watch(self, socket: Socket, events: int) -> Socket:
         address = f"inproc://monitor-{len(self._monitors)}"
         socket.monitor(address, events)

@@ -50,6 +50,10 @@ def encode(message: Message) -> bytes:
     return _pack(fields_of(message) if type(message) is Untyped else message)
 
 
+def plain_frame(topic: str, fields: dict[str, Any]) -> bytes:
+    return topic.encode() + b"\0" + _pack(fields)
+
+
 def framer(topic: str, message_type: type[Message], source: str) -> Framer:
     """The function that makes a topic's frames, given a message and its sequence number.
 
@@ -62,7 +66,7 @@ def framer(topic: str, message_type: type[Message], source: str) -> Framer:
     head, names = topic.encode() + b"\0", message_type.__struct_fields__
     if message_type is Untyped or {"type", "source", "seq"} & set(names) or len(names) > 12:
         kind = {} if message_type is Untyped else {"type": message_type.__name__}
-        return lambda message, seq: head + _pack({**kind, "source": source, "seq": seq, **fields_of(message)})
+        return lambda message, seq: plain_frame(topic, {**kind, "source": source, "seq": seq, **fields_of(message)})
     # The map's first byte is its length, so three entries can go in front of the message's own.
     head += bytes([0x83 + len(names)]) + _pack({"type": message_type.__name__, "source": source, "seq": 2**63})[1:]
     frame, fields_at, seq_at = bytearray(head), len(head) - 1, len(head) - 8

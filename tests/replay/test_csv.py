@@ -1,4 +1,6 @@
 import gzip
+import itertools
+import math
 
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from hypothesis import strategies as st
 from support import write
 
 from leadline import LogError
-from leadline.messages import Depth, Dvl, Multibeam, Range, Sonar
+from leadline.messages import Attitude, Depth, Dvl, Multibeam, Range, Sonar
 from leadline.replay.csv_log import write_csv_log
 from leadline.replay.log import open_log
 from leadline.streams.messages import TOPICS
@@ -33,6 +35,13 @@ def test_topics_merge_by_time_and_ties_follow_the_declared_order(tmp_path):
         b' Depth , T ,\n\n"5", 1,\n,,\n6 ,2,\n',
         b"t,depth\n2,6\n1,5\n",
         b"t,depth,sigma\r1,5,\r2,6\r",
+        "t\tdepth\n1\t5\n2\t6\n".encode("utf-16-be"),
+        "sep=;\nDive of 3 May; t and depth, raw\n\nTime (s);Depth [cm];Été\n1,0;500;café\n2,0;600,0;\n".encode(
+            "cp1252"
+        ),
+        b"# t depth\n 1  5\n# surfaced\n 2\t6\n",
+        b"time,depth_mm,sigma\nms,,m\n1000,5000,NA\ntime,depth_mm,sigma\n2000,6000,nan\n\0\0\0",
+        b"t|depth\n0:00:01|5\n0:00:02.0|6\n\x1a",
     ],
 )
 def test_harmless_differences_give_the_same_messages(tmp_path, data):
@@ -44,18 +53,24 @@ def test_harmless_differences_give_the_same_messages(tmp_path, data):
     ("data", "words"),
     [
         (b"t,deep\n1,5\n", r"depth.csv:1: no column 'depth'"),
-        (b"t,depth\n1,5\n2,abc\n3,5\n", r"depth.csv:3: depth is 'abc'"),
-        (b"t,depth\nnoon,5\n", r"depth.csv:2: t is 'noon'"),
-        (b"t,depth\n1700000000000,5\n", r"depth.csv:2: .*ms"),
+        (b"t,depth\n1,5\n2,abc\n3,5\n", r"depth.csv:3: depth 'abc'"),
+        (b"t,depth\nnoon,5\n", r"depth.csv:2: t 'noon'"),
+        (b"t,depth\n01/02/2024 10:00:00,5\n", r"depth.csv:2: .*day or the month"),
+        (b"t,depth\n1.7E+09,5\n", r"depth.csv:2: .*rounded"),
+        (b"t;depth\n1;1,234\n", r"depth.csv:2: .*decimals or thousands"),
+        (b"t;depth\n1,5;2.5\n", r"depth.csv:2: .*both decimal"),
+        (b"t,depth (s)\n1,5\n", r"depth.csv:1: .*no unit of length"),
+        (b"t,depth\n23:59:59,5\n00:00:01,5\n", r"depth.csv:3: .*midnight"),
+        (b"t,depth\n45352.41667,5\n45352.41668,5\n45352.41669,5\n", r"depth.csv:2: .*days"),
+        (b"PK\x03\x04", r"workbook"),
         (b"t,depth\n1,5,5\n", r"depth.csv:2: 3 cells"),
         (b"t,depth\n1\n2,5\n", r"depth.csv:2: .*fewer"),
         (b"t,depth,depth\n", r"appears twice"),
-        (b"t,depth,note\n1,5,caf\xe9\n", r"depth.csv:2: .*UTF-8"),
         (b"t,depth\n1," + b"5" * 3_000_000, r"depth.csv:2: a line may hold"),
         (gzip.compress(b"t,depth\n" + b"1,5\n" * 9999)[:-30], r"damaged"),
         (gzip.compress(b"t,depth\n" + (b" " * 999_999 + b"\n") * 40), r"expands more than"),
     ],
-    ids=range(11),
+    ids=itertools.count(),
 )
 def test_a_bad_file_names_its_line_and_the_remedy(tmp_path, data, words):
     (tmp_path / "depth.csv").write_bytes(data)
@@ -77,7 +92,7 @@ def test_rows_without_a_usable_value_are_skipped_and_counted(tmp_path):
 names = st.text(st.characters(exclude_categories=["Cs", "Cc", "Z"]), min_size=1, max_size=8)
 
 
-@given(names | st.sampled_from(["=1+1", "'=x", "-5", "@a", 'a,"b']), st.floats(1e-300, 1e6), st.floats(-1e12, 1e12))
+@given(names | st.sampled_from(["=1+1", "'=x", "-5", "@a", 'a,"b']), st.floats(1e-300, 1e6), st.floats(-1e11, 1e11))
 def test_what_is_written_reads_back_exactly_and_is_no_formula(tmp_path_factory, name, distance, t):
     folder = tmp_path_factory.mktemp("log")
     write_csv_log([("range", Range(t, name, distance))], {"range": folder / "range.csv"})
@@ -111,3 +126,75 @@ def test_one_wild_stamp_is_skipped(tmp_path, start, wild):
     messages, ledger = read(tmp_path)
     assert len(messages) == 49
     assert [warning[:13] for warning in ledger.warnings] == ["depth.csv:11:"]
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [
+        ("t", ["1709287200250", "1709287201000"]),
+        ("timestamp", ["1709287200250000", "1709287201000000"]),
+        ("t", ["1709287200250000000", "1.709287201e18"]),
+        ("t (µs)", ["1709287200250000", "1709287201000000"]),
+        ("Time (UTC)", ["2024-03-01T10:00:00.250Z", "2024-03-01 10:00:01"]),
+        ("t", ["2024-03-01T11:00:00.25+01:00", "2024/03/01 10:00:01 UTC"]),
+        ("date,time", ["2024-03-01,10:00:00.25", "2024-03-01,10:00:01"]),
+    ],
+)
+def test_every_clock_gives_the_same_seconds(tmp_path, heading, cells):
+    write(tmp_path / "depth.csv", f"{heading},depth\n" + "".join(f"{cell},5\n" for cell in cells))
+    assert read(tmp_path)[0] == [Depth(1709287200.25, 5), Depth(1709287201, 5)]
+
+
+def test_units_in_headings_are_converted_and_a_bare_column_beside_them_is_named(tmp_path):
+    (tmp_path / "attitude.csv").write_bytes("t,Heading (°),Turn Rate (deg/s)\n1,90,-18\n".encode("cp1252"))
+    write(tmp_path / "range.csv", "t,beacon,range_ft,sigma\n1,A,100,2\n")
+    write(tmp_path / "dvl.csv", "t,forward_kn,starboard (cm/s),down_ms,valid\n1,0,7,0.5,TRUE\n")
+    messages, ledger = read(tmp_path)
+    assert messages == [
+        Attitude(1, math.pi / 2, turn_rate=-math.pi / 10),
+        Dvl(1, 0, 0.07, 0.5),
+        Range(1, "A", 30.48, 2),
+    ]
+    assert any("range is in ft, but sigma names no unit" in warning for warning in ledger.warnings)
+
+
+def test_a_name_in_an_unknown_code_page_is_refused(tmp_path):
+    (tmp_path / "range.csv").write_bytes("t,beacon,range\n1,Bøje,5\n".encode("cp1252"))
+    with pytest.raises(LogError, match=r"range.csv:2: .*code page"):
+        read(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("headings", "refused"),
+    [
+        (np.full(50, 135.0), True),
+        (np.arange(50) * 4.0, True),
+        (np.resize([1.0, 359.0], 50), True),
+        (np.arange(50) * 0.3, False),
+    ],
+)
+def test_headings_beyond_a_full_turn_are_never_taken_silently(tmp_path, headings, refused):
+    write(tmp_path / "attitude.csv", "t,heading\n" + "".join(f"{t},{one}\n" for t, one in enumerate(headings)))
+    if refused:
+        with pytest.raises(LogError, match=r"attitude.csv:\d+: .*heading \(deg\)"):
+            read(tmp_path)
+    else:
+        assert "taken as radians" in next(iter(read(tmp_path)[1].warnings))
+
+
+@pytest.mark.parametrize(("last", "rows"), [("9,12", 9), ("9,", 9), ("9", 9), ("9,12.25", 10), ("9,1e", 9)])
+def test_a_cut_last_line_is_counted_and_a_whole_one_is_read(tmp_path, last, rows):
+    (tmp_path / "depth.csv").write_text("t,depth\n" + "".join(f"{t},12.25\n" for t in range(9)) + last)
+    messages, ledger = read(tmp_path)
+    assert (messages, ledger.counts["depth.dropped"]) == ([Depth(t, 12.25) for t in range(rows)], 10 - rows)
+
+
+def test_two_clocks_and_every_unread_file_are_named(tmp_path):
+    for topic, start in (("depth", 0), ("attitude", 0), ("tof", 1.7e9), ("range", 1.7e9)):
+        write(
+            tmp_path / f"{topic}.csv", f"t,depth,heading,beacon,tof,range\n{start},1,1,A,1,1\n{start + 9},1,1,A,1,1\n"
+        )
+    write(tmp_path / "dvl.xlsx", "x")
+    told = " ".join(read(tmp_path)[1].warnings)
+    assert "do not overlap (attitude, depth from t=0 to t=9; range, tof from 2023-11-14" in told
+    assert "dvl.xlsx matches no input" in told

@@ -66,7 +66,7 @@ def test_a_bad_row_late_in_the_log_keeps_the_results_so_far(room, tmp_path):
         file.write("60,A,far,0.1,\n")
     done = cli("replay", "beacon-slam", log, "--out", tmp_path / "out", "--no-report")
     assert done.returncode == 2
-    assert "range is 'far'" in done.stderr
+    assert "range 'far'" in done.stderr
     assert len((tmp_path / "out/beacons.csv").read_text().splitlines()) == 5
 
 

@@ -68,7 +68,7 @@ class Ekf(Operator):
         self._aids = [stage for stage in self.stages.values() if type(stage).agrees is not Stage.agrees]
         self._settling = [stage for stage in self.stages.values() if stage._settles()]
         self._waiting: deque[tuple[Stage, Handler, Message]] = deque()
-        self._paced = False
+        self._paced = self._on_earth = False
         self._paced_at = self._written = -math.inf
         for stage in self.stages.values():
             stage.__dict__["_shared"] = self._shared
@@ -127,6 +127,10 @@ class Ekf(Operator):
     def settle(self) -> None:
         for stage in self._settling:
             stage.settle()
+        if self._shared.crs and not self._on_earth:
+            self._on_earth = True
+            for component in (self, *self.stages.values()):
+                component._tie_to_earth(self._shared.crs)
         t = self._shared.time
         if self._paced:
             self._paced_at = t

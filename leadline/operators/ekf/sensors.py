@@ -13,6 +13,7 @@ from leadline.navigation.ekf.state import State
 from leadline.navigation.geometry import rotation, wrap
 from leadline.operators.ekf.stage import Stage
 from leadline.operators.parameters import param
+from leadline.streams.estimates import crs_of
 from leadline.streams.messages import Attitude, Depth, Dvl, Fix, Message
 
 _STALE = 2.0  # s; older than this, a measurement of speed, heading or depth no longer describes the present
@@ -217,6 +218,8 @@ class FixStage(_Gated):
             shared.frame += 1
         elif not shared.heading_is_referenced and not self._find_north(place, past.position(state), sigma):
             return
+        if shared.heading_is_referenced:
+            shared.crs = shared.crs or crs_of(fix)
         past = self._trail.at(fix.t)
         miss, b = place - past.position(state), past.blend
         H = np.array([[1 - b.real, b.imag, b.real, -b.imag], [-b.imag, 1 - b.real, b.imag, b.real]])

@@ -36,6 +36,8 @@ class Shared:
     depth_is_measured: bool = False
     heading_is_referenced: bool = False
     position_is_referenced: bool = False
+    crs: str = ""
+    """What north and east are in, once both of the above hold."""
     frame: int = 0
     recoveries: int = 0
     trails: list[Follower] = field(default_factory=list)

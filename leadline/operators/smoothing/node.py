@@ -14,7 +14,7 @@ from leadline.operators.parameters import param
 from leadline.operators.rows import Rows
 from leadline.operators.smoothing.ranges import RangeAid
 from leadline.operators.smoothing.walls import WallAid
-from leadline.streams.estimates import Beacon, CheckedRange, Pose, Sighting, Step, TrackPoint, Wall
+from leadline.streams.estimates import Beacon, CheckedRange, Pose, Sighting, Step, TrackPoint, Wall, crs_of
 from leadline.streams.messages import Fix, Range
 
 
@@ -40,6 +40,7 @@ class Smoother(Operator):
     def start(self) -> None:
         self._steps, self._poses, self._fixes = Rows(11), Rows(7), Rows(4)
         self._ranging, self._sonar = RangeAid(self), WallAid(self)
+        self._crs = ""
 
     @optional
     def on_range(self, message: Range) -> None:
@@ -53,6 +54,8 @@ class Smoother(Operator):
     def on_pose(self, pose: Pose) -> None:
         """From the filter, as the starting point"""
         self._poses.add((pose.t, pose.north, pose.east, pose.heading, pose.converged, pose.frame, pose.recoveries))
+        if pose.latitude is not None:
+            self._tie_to_earth(self._crs)
 
     @optional
     def on_verdicts(self, checked: CheckedRange) -> None:
@@ -84,6 +87,7 @@ class Smoother(Operator):
     def on_fix(self, fix: Fix) -> None:
         if fix.north is None or fix.east is None:
             raise ValueError("this fix has no north and east: put a local_fix node before the smoother")
+        self._crs = self._crs or crs_of(fix)
         self._fixes.add((fix.t, fix.north, fix.east, noise.stated(fix.sigma, noise.FIX_SIGMA)))
 
     def finish(self) -> None:

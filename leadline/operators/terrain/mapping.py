@@ -13,7 +13,7 @@ from leadline.operators.contract import Component, Operator, Output, optional
 from leadline.operators.history import PoseHistory
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import relief, usable_beams, without_spikes
-from leadline.streams.estimates import OctreeFile, Pose, Relief
+from leadline.streams.estimates import OctreeFile, Pose, Relief, crs_of
 from leadline.streams.messages import Attitude, Depth, Fix, Multibeam
 
 _MAX_WAITING = 20_000
@@ -52,13 +52,6 @@ class MapMaker(Component):
         return relief(t, surface, *surface.bounds)
 
 
-def frame_of(fix: Fix) -> str:
-    """The coordinate system that `local_fix` made, if this fix is its origin."""
-    if fix.latitude is None or fix.north is None or fix.east is None or math.hypot(fix.north, fix.east) > 1e-3:
-        return ""
-    return f"+proj=tmerc +lat_0={fix.latitude} +lon_0={fix.longitude} +datum=WGS84 +units=m"
-
-
 class OctreeMapping(MapMaker, Operator):
     """Insert each ping into a 3D evidence octree, as cones of free space with occupied caps.
 
@@ -84,7 +77,7 @@ class OctreeMapping(MapMaker, Operator):
     @optional
     def on_fix(self, fix: Fix) -> None:
         """From local_fix, to tie the map to the Earth"""
-        self._crs = self._crs or frame_of(fix)
+        self._crs = self._crs or crs_of(fix)
 
     @optional
     def on_depth(self, depth: Depth) -> None:

@@ -38,6 +38,7 @@ class TerrainFilter(PingFilter, MapUser):
     def start(self) -> None:
         super().start()
         self._terrain = self._open_map()
+        self._tie_to_earth(self._terrain.crs)
         self._bias = self._terrain.bias * self._terrain.resolution
         self._prior: tuple[complex, float] | None = None
         """Where the search began, less the dead reckoning by then, and how wide it was."""
@@ -92,12 +93,9 @@ class TerrainFilter(PingFilter, MapUser):
             return complex(fix.north, fix.east)
         if not self._terrain.crs:
             raise ValueError("a fix in degrees needs a map with a coordinate system: set the parameter `crs`")
-        from pyproj import Proj
-
-        projection = Proj(self._terrain.crs)
-        east, north = projection(fix.longitude, fix.latitude)
-        self._grid_north = -math.radians(projection.get_factors(fix.longitude, fix.latitude).meridian_convergence)
-        return complex(north, east)
+        assert fix.latitude is not None and fix.longitude is not None
+        self._grid_north = -self._earth_tied.convergence(fix.latitude, fix.longitude)
+        return self._earth_tied.to_frame(fix.latitude, fix.longitude)
 
     def on_ping(self, ping: Multibeam) -> None:
         self._take(ping)

@@ -12,9 +12,9 @@ from leadline.navigation.terrain.matching import Ping
 from leadline.navigation.terrain.octree import Octree
 from leadline.operators.contract import Output, optional
 from leadline.operators.parameters import param
-from leadline.operators.terrain.mapping import MapMaker, frame_of
+from leadline.operators.terrain.mapping import MapMaker
 from leadline.operators.terrain.particles import PingFilter
-from leadline.streams.estimates import TrackPoint
+from leadline.streams.estimates import TrackPoint, crs_of
 from leadline.streams.messages import Fix, Multibeam
 
 _LAG = 20  # pings before one enters the maps: matching the ground just mapped would only hold the track back
@@ -45,7 +45,8 @@ class TerrainSlam(PingFilter, MapMaker):
         if self._filter or self._frame or fix.north is None or fix.east is None:
             self.count("later fixes, not used")
         else:
-            self._offset, self._crs, self._frame = complex(fix.north, fix.east) - self._reckoned, frame_of(fix), 1
+            self._offset, self._crs, self._frame = complex(fix.north, fix.east) - self._reckoned, crs_of(fix), 1
+            self._tie_to_earth(self._crs)
             self._fix_sigma = noise.stated(fix.sigma, noise.FIX_SIGMA)
 
     def on_ping(self, ping: Multibeam) -> None:

@@ -14,17 +14,17 @@ from leadline.operators.contract import Component
 from leadline.operators.parameters import param
 from leadline.operators.ranging import MAX_BEACONS
 from leadline.streams.messages import Range
-from leadline.streams.spreadsheet import Sheet
+from leadline.streams.tables.sheet import Sheet
 
 FORMAT_VERSION = 1
-_NUMBERS = ("north", "east", "depth", "sigma", "var_north", "var_east")
+_OPTIONAL = ("depth", "sigma", "var_north", "var_east", "handedness", "leadline_beacons")
 _MOST_STRANGERS = 12
 _SUMS = ("total", "totals", "grand total", "sum", "average", "mean")
 
 
 class BeaconFile:
     def __init__(self, path: Path) -> None:
-        sheet = Sheet(path, ("beacon", "north", "east"), (*_NUMBERS[2:], "handedness", "leadline_beacons"), _NUMBERS)
+        sheet = Sheet(path, ("beacon", "north", "east"), _OPTIONAL, ("beacon", *_OPTIONAL[-2:]))
         if set(sheet.texts("leadline_beacons")) - {"", str(FORMAT_VERSION)}:
             raise LeadlineError(f"{path} is in a later format than {FORMAT_VERSION}; upgrade Leadline to read it")
         if not 0 < len(sheet.lines) <= MAX_BEACONS:
@@ -44,7 +44,7 @@ class BeaconFile:
 
 
 def read_calibration(path: Path) -> Empirical:
-    sheet = Sheet(path, ("range", "true_range"), (), ("range", "true_range"))
+    sheet = Sheet(path, ("range", "true_range"))
     if len(sheet.lines) < LEAST_SAMPLES:
         raise LeadlineError(f"{path} has {len(sheet.lines)} rows, and a calibration needs at least {LEAST_SAMPLES}")
     return Empirical(np.array(sheet.numbers("range", least=0)), np.array(sheet.numbers("true_range", least=0)))

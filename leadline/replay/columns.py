@@ -1,0 +1,41 @@
+"""From a column of someone's table, or a field of their ROS message, to a field of ours."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from leadline.streams.tables import units
+
+_AGAINST_ENU = ("starboard", "down", "depth", "turn", "turn_rate", "pitch", "bearing")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a field's values are: a name, a number from 1, or a run such as 5-404. With no `column`, `value` holds."""
+
+    column: str = ""
+    unit: str = ""
+    scale: float = 1.0
+    offset: float = 0.0
+    value: Any = None
+
+
+def conversion(field: str, owner: type, origin: Origin, unit: str, enu: bool) -> units.Convert | None:
+    """Scale and offset, then the unit, then the axes. None if nothing changes. Raises ValueError for a wrong unit."""
+    steps: list[Callable[[Any], Any]] = []
+    if (origin.scale, origin.offset) != (1.0, 0.0):
+        steps.append(lambda value: value * origin.scale + origin.offset)
+    if unit and (to_si := units.converter(unit, units.quantity_of(field, owner.__name__))):
+        steps.append(to_si)
+    if enu and field in _AGAINST_ENU:
+        steps.append(lambda value: 0.0 - value)
+    if enu and field == "heading":
+        steps.append(lambda yaw: (math.pi / 2 - yaw) % math.tau)
+
+    def convert(value: Any) -> Any:
+        for step in steps:
+            value = step(value)
+        return value
+
+    return convert if steps else None

@@ -1,0 +1,1 @@
+"""Other tools' logs, recognised by their content."""

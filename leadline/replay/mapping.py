@@ -1,0 +1,176 @@
+"""A mapping file: which files make up a log, and how each is read."""
+
+import codecs
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from leadline.errors import GraphError, LogError, ParameterError, excerpt, suggest
+from leadline.graphs.source import Section, parse, read_text
+from leadline.operators.mounting import Mounting
+from leadline.replay.columns import Origin, conversion
+from leadline.streams.estimates import MESSAGE_TYPES
+from leadline.streams.fields import columns
+from leadline.streams.messages import TOPICS, Message
+from leadline.streams.tables.headings import split_unit
+from leadline.streams.tables.table import Dialect
+from leadline.streams.tables.text import encoding_of
+from leadline.streams.tables.units import is_unit
+from leadline.streams.wire import TOPIC_PATTERN
+
+FORMAT_VERSION = 1
+MARK = "leadline_mapping"
+MAX_SOURCES = 256
+_DIALECT_KEYS = ("separator", "decimal", "encoding", "comment", "header", "time_format")
+_KEYS = ("file", "topic", "type", "from", "columns", "axes", "mounting", "clock_offset", "with", *_DIALECT_KEYS)
+_SEPARATORS = {"tab": "\t", "space": " ", "spaces": " "}
+
+
+@dataclass(frozen=True)
+class Source:
+    path: Path
+    where: str = ""
+    topic: str | None = None
+    message_type: type[Message] | None = None
+    own_topic: str | None = None
+    origins: Mapping[str, Origin] | None = None
+    dialect: Dialect | None = None
+    enu: bool | None = None
+    mounting: Mounting | None = None
+    clock_offset: float = 0.0
+    options: Mapping[str, object] = field(default_factory=dict)
+
+
+def is_mapping(start: bytes) -> bool:
+    return re.search(rf"^[\s{{\"']*{MARK}\W*:", start.decode(encoding_of(start), "replace"), re.MULTILINE) is not None
+
+
+def read_mapping(path: Path, wanted: Mapping[str, type[Message]]) -> list[Source]:
+    try:
+        content = parse(read_text(path), str(path))
+        if not isinstance(content, Section) or content.get(MARK) not in (FORMAT_VERSION, str(FORMAT_VERSION)):
+            raise LogError(
+                f"{path}:1: this Leadline reads `{MARK}: {FORMAT_VERSION}`; upgrade it, or correct the number"
+            )
+        content.allow((MARK, "doc", "sources"))
+        entries = content.get("sources")
+        if not (isinstance(entries, list) and 0 < len(entries) <= MAX_SOURCES):
+            raise LogError(
+                f"{content.at('sources')}: `sources` lists from 1 to {MAX_SOURCES} files, as `- file: dvl.txt`"
+            )
+        return [_source(entry, content.at("sources"), path.parent, wanted) for entry in entries]
+    except GraphError as error:
+        raise LogError(str(error)) from None
+
+
+def _value(entry: Section, key: str, kind: Any, otherwise: Any = None) -> Any:
+    value = entry.get(key)
+    if value is None:
+        return otherwise
+    if kind is str and type(value) in (str, int):
+        return str(value)
+    if kind is float and type(value) in (int, float) and abs(value) < 1e300:
+        return float(value)
+    raise LogError(f"{entry.at(key)}: '{key}' must be {'text' if kind is str else 'a number'}, not {excerpt(value)}")
+
+
+def _choice(entry: Section, key: str, choices: Mapping[str, Any], otherwise: Any = None) -> Any:
+    if (name := _value(entry, key, str)) is None:
+        return otherwise
+    lower = {choice.lower(): value for choice, value in choices.items()}
+    if name.lower() not in lower:
+        raise LogError(f"{entry.at(key)}: '{key}' cannot be {excerpt(name)}: {suggest(name, choices)}")
+    return lower[name.lower()]
+
+
+def _source(entry: object, where: str, folder: Path, wanted: Mapping[str, type[Message]]) -> Source:
+    if not isinstance(entry, Section) or not _value(entry, "file", str):
+        raise LogError(f"{getattr(entry, 'where', where)}: each source needs a `file`, as in `- file: dvl.txt`")
+    entry.allow(_KEYS)
+    name, own_topic = _value(entry, "file", str), _value(entry, "from", str)
+    if not name.isprintable() or len(name) > 1000 or not (path := folder / name.replace("\\", "/")).exists():
+        raise LogError(
+            f"{entry.at('file')}: there is no file {excerpt(name, 200)}; paths are relative to the mapping file"
+        )
+    topic = _value(entry, "topic", str, own_topic if own_topic in TOPICS else None)
+    if topic is not None and not TOPIC_PATTERN.fullmatch(topic):
+        raise LogError(f"{entry.at('topic')}: {excerpt(topic)} is no topic: use 1 to 128 printable characters")
+    kind = _choice(entry, "type", MESSAGE_TYPES, wanted.get(topic) or TOPICS.get(topic) or TOPICS.get(own_topic))
+    dialect = _dialect(entry) if entry.keys() & {*_DIALECT_KEYS} else None
+    if kind is None and (topic or own_topic or dialect or entry.keys() & {"columns", "axes"}):
+        remedy = f"{suggest(topic, TOPICS)} Or give its `type`, such as Dvl" if topic else "give `topic`, such as dvl"
+        raise LogError(f"{entry.at('topic')}: what does this source hold? {remedy[0].upper()}{remedy[1:]}")
+    return Source(
+        path,
+        entry.where,
+        topic or own_topic,
+        kind,
+        own_topic,
+        _origins(entry.section("columns"), kind) if "columns" in entry else None,
+        dialect,
+        _choice(entry, "axes", {"NED": False, "ENU": True}),
+        _mounting(entry.section("mounting")) if "mounting" in entry else None,
+        _value(entry, "clock_offset", float, 0.0),
+        entry.section("with"),
+    )
+
+
+def _dialect(entry: Section) -> Dialect:
+    separator, encoding = _value(entry, "separator", str), _value(entry, "encoding", str)
+    separator = _SEPARATORS.get(separator, separator)
+    if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
+        raise LogError(f"{entry.at('separator')}: the separator is one character, `tab` or `spaces`")
+    try:
+        "".encode(codecs.lookup(encoding or "utf-8").name)
+    except (LookupError, ValueError):
+        raise LogError(f"{entry.at('encoding')}: {excerpt(encoding)} is no encoding, such as cp1252") from None
+    return Dialect(
+        separator,
+        _choice(entry, "decimal", {".": ".", ",": ","}),
+        encoding,
+        _value(entry, "comment", str, "#"),
+        entry.flag("header") if "header" in entry else True,
+        _value(entry, "time_format", str),
+    )
+
+
+def _origins(section: Section, kind: type[Message]) -> dict[str, Origin]:
+    layout = columns(kind)
+    section.allow([column.name for column in layout], f"field of {kind.__name__}:")
+    if missing := [column.name for column in layout[1:] if column.required and column.name not in section]:
+        raise LogError(f"{section.where}: `columns` lacks {', '.join(missing)}: give a column, or {{value: 0}}")
+    origins = {}
+    for name, given in section.items():
+        if isinstance(given, Section):
+            given.allow(("column", "unit", "scale", "offset", "value"))
+            if ("column" in given) == ("value" in given):
+                raise LogError(f"{given.where}: give {name} either a `column` or a `value`")
+            texts = (_value(given, key, str, "") for key in ("column", "unit"))
+            numbers = _value(given, "scale", float, 1.0), _value(given, "offset", float, 0.0)
+            origins[name] = Origin(next(texts), next(texts), *numbers, given.get("value"))
+        else:
+            text = _value(section, name, str, "")
+            origins[name] = Origin(*split_unit(text))
+        origin = origins[name]
+        try:
+            if not origin.column and (origin.value is None or origin.unit or name == "t"):
+                raise ValueError("give its column, or a `value` in SI")
+            if not (name == "t" and is_unit(origin.unit)):
+                conversion(name, kind, origin, origin.unit, False)
+        except ValueError as error:
+            raise LogError(f"{section.at(name)}: {name}: {error}") from None
+    return origins
+
+
+def _mounting(section: Section) -> Mounting:
+    section.allow(("lever_arm", "rotation", "rotation_deg"))
+    given = dict(section)
+    if isinstance(degrees := given.pop("rotation_deg", None), list) and {*map(type, degrees)} <= {int, float}:
+        degrees = [math.radians(angle % 360) for angle in degrees]
+    try:
+        return Mounting(**given | ({} if degrees is None else {"rotation": degrees}))
+    except ParameterError as error:
+        raise LogError(f"{section.where}: mounting: {error}") from None

@@ -1,0 +1,295 @@
+"""One table as one topic."""
+
+import math
+import re
+from array import array
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from leadline.errors import excerpt, suggest
+from leadline.replay.cells import cell_reader
+from leadline.replay.columns import Origin, conversion
+from leadline.replay.timeline import Span, sane_span
+from leadline.streams.fields import Column, build, columns
+from leadline.streams.ledger import Ledger
+from leadline.streams.messages import Event, Fix, Floats, Message, Untyped
+from leadline.streams.tables import numbers, units
+from leadline.streams.tables.headings import split_unit
+from leadline.streams.tables.table import Dialect, Row, Table
+from leadline.streams.tables.text import tidy
+
+MAX_UNSORTED_CHARACTERS = 200_000_000
+_PLACES = re.compile(r"(\d{1,6})(\s*-\s*(\d{0,6}))?")
+_FULL_TURN = math.tau + 0.02
+_FASTEST_TURN = 1.5  # rad/s
+
+
+class _Field(NamedTuple):
+    column: Column
+    place: int | slice
+    unit: str
+    read: Callable[[Any], Any]
+
+
+class TableTopic:
+    """Read twice: once for its times and angles, so that a fault shows before the run, then row by row.
+
+    With no `origins`, the headings name the fields.
+    """
+
+    def __init__(
+        self,
+        topic: str,
+        path: Path,
+        message_type: type[Message],
+        ledger: Ledger,
+        origins: Mapping[str, Origin] | None = None,
+        dialect: Dialect | None = None,
+        enu: bool = False,
+    ) -> None:
+        self.topic, self._type, self._ledger = topic, message_type, ledger
+        self.span: Span | None = None
+        self._unsorted_at = self._last_line = 0
+        self._cut = False
+        self._sane: Span = (-math.inf, math.inf)
+        self._fields: dict[str, _Field] = {}
+        self._constants = {name: one.value for name, one in (origins or {}).items() if not one.column}
+        layout = {column.name: column for column in columns(message_type)}
+        if origins is not None:
+            named = [one.column.lower() for one in origins.values() if one.column and not _PLACES.fullmatch(one.column)]
+            self._table = Table(path, list(dict.fromkeys(named)), (), dialect)
+        else:
+            required = ["t"] if message_type is Untyped else [name for name in layout if layout[name].required]
+            self._table = Table(path, required, () if message_type is Untyped else layout, dialect)
+        if message_type is Untyped:
+            names = filter(None, origins or self._table.header)
+            layout = {name: Column(name, "float" if name == "t" else "any", name == "t", True) for name in names}
+        if self._table.header:
+            self._bind(layout, self._own_names(layout) if origins is None else origins, enu)
+            self._scan()
+
+    def _own_names(self, layout: Mapping[str, Column]) -> dict[str, Origin]:
+        table = self._table
+        if self._type is Fix and not any(
+            {*pair} <= {*table.header} for pair in (("north", "east"), ("latitude", "longitude"))
+        ):
+            raise table.error(table.header_line, "a fix needs the columns north and east, or latitude and longitude")
+        if unknown := [name for name in table.header if name and name not in layout and name != "date"]:
+            remedy = suggest(unknown[0], layout)
+            self._ledger.warn(f"{table.path.name}: the column {excerpt(unknown[0])} was not read: {remedy}")
+        return {name: Origin(str(table.header.index(name) + 1)) for name in layout if name in table.header}
+
+    def _index(self, column: str) -> int | slice:
+        table = self._table
+        if not (found := _PLACES.fullmatch(column)):
+            return table.header.index(column.lower())
+        if not 1 <= int(found[1]) <= len(table.header):
+            raise table.error(
+                table.header_line or 1, f"there is no column {column}: they run from 1 to {len(table.header)}"
+            )
+        return slice(int(found[1]) - 1, int(found[3]) if found[3] else None) if found[2] else int(found[1]) - 1
+
+    def _bind(self, layout: Mapping[str, Column], origins: Mapping[str, Origin], enu: bool) -> None:
+        table = self._table
+        indices = {name: self._index(origin.column) for name, origin in origins.items() if origin.column}
+        mark = table.decimal_mark(
+            [
+                i if isinstance(i, int) else i.start
+                for n, i in indices.items()
+                if layout[n].kind == "float" or isinstance(i, slice)
+            ]
+        )
+        for name, index in indices.items():
+            column, origin = layout[name], origins[name]
+            heading = table.headings[index if isinstance(index, int) else index.start]
+            unit = origin.unit or heading.unit or (split_unit(heading.written)[1] if column.kind != "any" else "")
+            unit = unit if column.kind in ("float", "floats") else ""
+            try:
+                if name == "t":
+                    index, read = self._clock(index, unit, mark)
+                    convert = conversion(name, self._type, origin, "", False)
+                else:
+                    convert = conversion(name, self._type, origin, unit, enu)
+                    read = cell_reader(column.kind, mark, convert is not None)
+            except ValueError as error:
+                raise table.error(table.header_line or 1, f"{name}: {error}") from None
+            self._fields[name] = _Field(column, index, unit, _chained(read, convert, isinstance(index, slice)))
+        self._warn_of_mixed_units()
+
+    def _clock(self, index: int | slice, unit: str, mark: str | None) -> tuple[int | slice, Callable[[str], float]]:
+        table = self._table
+        with closing(table.rows()) as rows:
+            sample = [_text(cells, index) for _, cells in islice(rows, 200)]
+        self._time_of_day = any(map(numbers.is_time_of_day, sample[:3]))
+        if self._time_of_day and isinstance(index, int) and "date" in table.header:
+            date = table.header.index("date")
+            index, self._time_of_day = (
+                slice(date, index + 1 if index > date else index - 1 if index else None, index - date),
+                False,
+            )
+        return index, numbers.time_reader(sample, unit, mark, table.dialect.time_format)
+
+    def _warn_of_mixed_units(self) -> None:
+        quantities = {name: units.quantity_of(name, self._type.__name__) for name in self._fields if name != "t"}
+        for name, quantity in quantities.items():
+            unit = self._fields[name].unit
+            bare = [other for other, same in quantities.items() if same == quantity and not self._fields[other].unit]
+            if quantity and unit and bare and units.factor_of(unit, quantity) != 1:
+                self._ledger.warn(
+                    f"{self._table.path.name}: {name} is in {unit}, but {', '.join(bare)} names no unit and was "
+                    f"taken as SI; write {bare[0]} ({unit}) if that is wrong"
+                )
+                return
+
+    def _value(self, field: _Field, row: Row) -> Any:
+        """None for an empty cell."""
+        line, cells = row
+        cell = _text(cells, field.place)
+        if tidy(cell).lower() in (numbers.MISSING if field.column.kind not in ("text", "any") else ("",)):
+            return None
+        try:
+            return field.read(cells[field.place])
+        except ValueError as error:
+            if line == self._last_line and not self._table.ends_in_newline:
+                self._cut = True
+                return None
+            raise self._table.error(line, f"{field.column.name} {excerpt(cell)} {error}") from None
+
+    def _scan(self) -> None:
+        table, clock = self._table, self._fields["t"]
+        angle = next((f for n, f in self._fields.items() if n in ("heading", "bearing") and not f.unit), None)
+        width = len(table.header)
+        least = (
+            1 + max(f.place for f in self._fields.values() if isinstance(f.place, int) and f.column.required)
+            if isinstance(clock.place, int)
+            else 1
+        )
+        short, times, lines, angles = 0, array("d"), array("q"), array("d")
+        recent: deque[list[str]] = deque(maxlen=20)
+        for row in table.rows():
+            if short:
+                raise table.error(short, f"this row has fewer than the header's {width} cells; complete or remove it")
+            self._last_line, cells = row
+            recent.append(cells)
+            if len(cells) < least:
+                short = row[0]
+                continue
+            if len(cells) > width and "".join(cells[width:]).strip():
+                raise table.error(row[0], f"{len(cells)} cells under a header of {width}; write decimals with a point")
+            try:
+                t, turned = clock.read(cells[clock.place]), angle.read(cells[angle.place]) if angle else 0.0
+            except (ValueError, IndexError):
+                t, turned = self._value(clock, row), angle and self._value(angle, row)
+            if t is not None and math.isfinite(t):
+                times.append(t)
+                lines.append(row[0])
+                angles.append(turned or 0.0)
+        self._cut = self._cut or (not table.ends_in_newline and bool(recent) and self._looks_cut(recent))
+        kept = slice(-1 if self._cut and lines and lines[-1] == self._last_line else None)
+        self._judge_times(np.array(times)[kept], np.array(lines)[kept])
+        if angle:
+            self._judge_angles(angle.column.name, np.array(times), np.array(angles), np.array(lines))
+        if "angles" in self._fields and not self._fields["angles"].unit and len(recent) > self._cut:
+            fan = self._value(self._fields["angles"], (self._last_line - len(recent) + 1, recent[0]))
+            if fan is not None and np.abs(fan).max(initial=0) > _FULL_TURN:
+                raise table.error(table.header_line, "angles look like degrees: name the column angles (deg)")
+
+    def _looks_cut(self, recent: deque[list[str]]) -> bool:
+        """Editors leave off the last newline too, so the row must also differ in form from all before it."""
+        last, others = recent[-1], [cells[-1].strip() for cells in list(recent)[:-1]]
+        if len(last) < len(self._table.header):
+            return True
+        cell = last[-1].strip()
+        if len(others) < 3 or not all(others):
+            return False
+        if len({len(other.split()) for other in others}) == 1 and len(cell.split()) < len(others[0].split()):
+            return True
+        if all(re.search(r"[.,]\d", other) for other in others) and not re.search(r"[.,]\d", cell):
+            return True
+        if len(cell) < min(map(len, others)):
+            self._ledger.warn(
+                f"{self._table.path.name}:{self._last_line}: the last line may be cut short, but was read"
+            )
+        return False
+
+    def _judge_times(self, times: Floats, lines: np.ndarray) -> None:
+        self._sane = sane_span(times)
+        sane = (times >= self._sane[0]) & (times <= self._sane[1])
+        times, lines = times[sane], lines[sane]
+        if len(times):
+            self.span = float(times.min()), float(times.max())
+        steps = np.diff(np.unique(times))
+        if len(steps) > 1 and 36_000 < times.min() < 60_000 and np.median(steps) < 5e-4 and not self._fields["t"].unit:
+            raise self._table.error(
+                int(lines[0]), "t looks like a spreadsheet's count of days: format it as an ISO date, or name it t (s)"
+            )
+        if not len(backward := np.flatnonzero(np.diff(times) < 0)):
+            return
+        self._unsorted_at = line = int(lines[backward[0] + 1])
+        if self._time_of_day and np.ptp(times) > 20 * 3600:
+            raise self._table.error(line, "the times have no date, and seem to pass midnight: add a column `date`")
+        if self._table.characters > MAX_UNSORTED_CHARACTERS:
+            raise self._table.error(line, "time runs backwards, and the file is too large to sort here; sort it by t")
+        self._ledger.warn(f"{self._table.path.name}:{line}: time runs backwards; the rows were sorted by t")
+
+    def _judge_angles(self, name: str, times: Floats, angles: Floats, lines: np.ndarray) -> None:
+        """Beyond a full turn they are degrees, or radians that were never wrapped, which start within it and creep."""
+        order = np.argsort(times, kind="stable")
+        order = order[np.isfinite(angles[order])]
+        times, angles, lines = times[order], angles[order], lines[order]
+        if (beyond := abs(angles) > _FULL_TURN).sum() <= len(angles) // 200:
+            return
+        line, value = int(lines[beyond.argmax()]), angles[beyond.argmax()]
+        told = f"{name} is {value:g}, which looks like degrees: name the column {name} (deg), or else {name} (rad)"
+        swing = abs(np.interp(times + 1.0, times, angles) - angles)
+        if (
+            beyond[0]
+            or (abs(np.diff(angles)) > _FULL_TURN).any()
+            or (name == "heading" and swing.max() > _FASTEST_TURN)
+        ):
+            raise self._table.error(line, told)
+        self._ledger.warn(f"{self._table.path.name}:{line}: {told}; it was taken as radians")
+
+    def events(self) -> Iterator[Event]:
+        rows: Iterable[Row] = self._table.rows()
+        if self._unsorted_at:
+            clock = self._fields["t"]
+            rows = sorted(
+                rows, key=lambda row: t if (t := self._value(clock, row)) is not None and t == t else math.inf
+            )
+        topic, skipped, (earliest, latest) = self.topic, 0, self._sane
+        readers = [(name, field.place, field.read) for name, field in self._fields.items()]
+        for row in rows:
+            line, cells = row
+            try:
+                values = {name: read(cells[index]) for name, index, read in readers if cells[index]}
+            except (ValueError, IndexError):
+                values = {n: value for n, f in self._fields.items() if (value := self._value(f, row)) is not None}
+            try:
+                if self._cut and line == self._last_line:
+                    raise ValueError("the last line is cut short")
+                message = build(self._type, values | self._constants if self._constants else values)
+                if not earliest <= message.t <= latest:
+                    raise ValueError(f"its time, {message.t}, lies far from all the others")
+            except ValueError as error:
+                self._ledger.counts[f"{topic}.dropped"] += 1
+                skipped += 1
+                if skipped <= 3:
+                    self._ledger.warn(f"{self._table.path.name}:{line}: the row was skipped: {error}")
+            else:
+                yield topic, message
+
+
+def _text(cells: list[str], index: int | slice) -> str:
+    return " ".join(cells[index]) if isinstance(index, slice) else cells[index] if index < len(cells) else ""
+
+
+def _chained(read: Callable[[str], Any], convert: units.Convert | None, joined: bool) -> Callable[[Any], Any]:
+    whole = (lambda cells: read(" ".join(cells))) if joined else read
+    return (lambda cell: convert(whole(cell))) if convert else whole

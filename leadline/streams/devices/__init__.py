@@ -1,0 +1,1 @@
+"""Instruments: their protocols, which serve files and wires alike, and the links to them."""

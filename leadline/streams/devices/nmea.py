@@ -1,0 +1,213 @@
+"""NMEA 0183: fixes and headings in, GGA and HDT out."""
+
+import math
+import operator
+import re
+from datetime import UTC, datetime
+from functools import reduce
+from typing import Any
+
+from leadline.streams.devices.parser import LineParser
+from leadline.streams.ledger import Ledger
+from leadline.streams.messages import Attitude, Event, Fix
+
+_SENTENCE = re.compile(rb"([$!])([^$!*]{4,400})(?:\*([0-9A-Fa-f]{2}))?")
+_SIGMA_AT_HDOP_1 = {1: 2.0, 2: 1.0, 3: 2.0, 4: 0.05, 5: 0.5, 8: 2.0, 9: 1.0}  # m, by the fix's quality
+_MOST_WAITING = 100_000
+_DAY = 86400.0
+_STALE = 5.0  # s
+
+
+def sentence(*cells: str) -> bytes:
+    body = ",".join(cells).encode()
+    return b"$%s*%02X\r\n" % (body, reduce(operator.xor, body))
+
+
+def gga(t: float, place: tuple[float, float] | None, sigma: float = 0.0, depth: float = 0.0) -> bytes:
+    """With no `place`, it says that there is no fix."""
+    hundredths = round(t * 100) % 8_640_000
+    clock = f"{hundredths // 360_000:02}{hundredths // 6000 % 60:02}{hundredths % 6000 / 100:05.2f}"
+    if place is None:
+        return sentence("GPGGA", clock, "", "", "", "", "0", "00", "99.9", "", "M", "", "M", "", "")
+    cells = []
+    for angle, width, sides in ((place[0], 2, "NS"), (math.remainder(place[1], 360), 3, "EW")):
+        degrees, rest = divmod(round(abs(angle) * 60e5), 6_000_000)
+        cells += [f"{degrees:0{width}}{rest / 1e5:08.5f}", sides[angle < 0]]
+    hdop = min(max(sigma / _SIGMA_AT_HDOP_1[1], 0.1), 99.9)
+    return sentence("GPGGA", clock, *cells, "1", "12", f"{hdop:.1f}", f"{0.0 - depth:.1f}", "M", "0.0", "M", "", "")
+
+
+def hdt(heading: float | None) -> bytes:
+    return sentence("GPHDT", "" if heading is None else f"{round(math.degrees(heading), 2) % 360:.2f}", "T")
+
+
+def _degrees(cell: str, side: str, sides: str) -> float:
+    degrees, minutes = divmod(float(cell), 100)
+    if not (degrees >= 0 and minutes < 60 and side):
+        raise ValueError
+    return (degrees + minutes / 60) * (1, -1)[sides.index(side)]
+
+
+def _eastward(cell: str, side: str) -> float:
+    return float(cell) * (1, -1)["EW".index(side)] if cell else 0.0
+
+
+def _seconds(cell: str) -> float:
+    if not re.fullmatch(r"([01]\d|2[0-3])[0-5]\d[0-6]\d(\.\d*)?", cell):
+        raise ValueError
+    return 3600 * int(cell[:2]) + 60 * int(cell[2:4]) + float(cell[4:])
+
+
+class Nmea(LineParser):
+    """In a file, only fixes say the time of day, and only some sentences the date.
+
+    So messages wait for the date, and the headings between two times are spread evenly over that interval.
+    """
+
+    topics = {"fix": Fix, "attitude": Attitude}
+
+    def __init__(self, ledger: Ledger, options: Any = None) -> None:
+        super().__init__(ledger, options)
+        self._clock: float | None = None  # s since the first midnight
+        self._midnight: float | None = None
+        self._interval = 1.0
+        self._undated: list[tuple[str, float, dict[str, Any]]] = []
+        self._untimed: list[float] = []
+        self._early: list[float] = []
+        self._fixed_at = self._gga_at = self._true_at = self._stated_at = -math.inf
+        self._variation: float | None = None
+        self._stated_sigma = 0.0
+        self._has_checksums = False
+
+    def _line(self, line: bytes) -> None:
+        start = max(line.rfind(b"$"), line.rfind(b"!"), 0)  # a logger's stamp, or a broken sentence, may come first
+        if not (found := _SENTENCE.fullmatch(line, start)):
+            raise ValueError
+        mark, body, checksum = found.groups()
+        if reduce(operator.xor, body) != int(checksum, 16) if checksum else self._has_checksums or start:
+            raise ValueError
+        self._has_checksums |= bool(checksum)
+        name, *cells = body.decode().split(",")
+        read = getattr(self, f"_on_{name[2:].lower()}", None) if mark == b"$" and name[0] != "P" else None
+        if read:
+            read(cells)
+        else:
+            self._unused()
+
+    def _on_gga(self, cells: list[str]) -> None:
+        self._gga_at = self._tick(cells[0])
+        usual = _SIGMA_AT_HDOP_1.get(int(cells[5] or 0))
+        self._fix(cells[1:5], usual is not None, usual * float(cells[7]) if usual and cells[7] else None)
+
+    def _on_rmc(self, cells: list[str]) -> None:
+        self._tick(cells[0])
+        if cells[8]:
+            self._date(datetime.strptime(cells[8], "%d%m%y"))
+        if cells[9]:
+            self._variation = _eastward(*cells[9:11])
+        self._lesser_fix(cells[2:6], cells[1] == "A" and cells[11:12] not in (["E"], ["M"], ["N"]))
+
+    def _on_gll(self, cells: list[str]) -> None:
+        self._tick(cells[4])
+        self._lesser_fix(cells[:4], cells[5] == "A" and cells[6:7] not in (["E"], ["M"], ["N"]))
+
+    def _on_zda(self, cells: list[str]) -> None:
+        self._tick(cells[0])
+        if cells[1]:
+            self._date(datetime.strptime(" ".join(cells[1:4]), "%d %m %Y" if len(cells[3]) == 4 else "%d %m %y"))
+
+    def _on_gst(self, cells: list[str]) -> None:
+        if cells[5] and cells[6]:
+            self._stated_at, self._stated_sigma = self._tick(cells[0]), max(float(cells[5]), float(cells[6]))
+
+    def _on_hdt(self, cells: list[str]) -> None:
+        self._true_at = self._time() if cells[0] else self._true_at
+        self._heading(cells[0], 0.0)
+
+    def _on_hdg(self, cells: list[str]) -> None:
+        if self._time() - self._true_at < _STALE:
+            self._unused()
+            return
+        if not cells[3] and self._variation is None:
+            self._ledger.warn("HDG gives no variation, so its headings are magnetic")
+        self._heading(cells[0], _eastward(*cells[1:3]) + (_eastward(*cells[3:5]) if cells[3] else self._variation or 0))
+
+    def _time(self) -> float:
+        return self._now if self._now is not None else self._clock or 0.0
+
+    def _lesser_fix(self, place: list[str], valid: bool) -> None:
+        """RMC and GLL repeat GGA's position, with less about its quality."""
+        if self._time() - self._gga_at < _STALE:
+            self._unused()
+        else:
+            self._fix(place, valid, None)
+
+    def _fix(self, place: list[str], valid: bool, sigma: float | None) -> None:
+        if not (valid and place[0]):
+            self._drop("fix", "the receiver had no fix")
+        elif self._clock is None or self._clock == self._fixed_at:
+            self._unused()
+        else:
+            values = {"latitude": _degrees(place[0], place[1], "NS"), "longitude": _degrees(place[2], place[3], "EW")}
+            self._fixed_at = self._clock
+            sigma = self._stated_sigma if self._time() - self._stated_at < _STALE else sigma
+            self._send("fix", self._clock, {**values, "sigma": sigma})
+
+    def _heading(self, cell: str, correction: float) -> None:
+        if not cell:
+            self._drop("attitude", "the compass gave no heading")
+            return
+        heading = math.radians((float(cell) + correction) % 360)
+        if self._now is not None:
+            self._emit("attitude", self._now, heading=heading)
+        elif len(self._untimed) < _MOST_WAITING:
+            self._untimed.append(heading)
+        else:
+            self._drop("attitude", "no sentence in the file gives the time")
+
+    def _tick(self, cell: str) -> float:
+        if cell:
+            before, seconds = self._clock, _seconds(cell)
+            self._clock = seconds if before is None else seconds + _DAY * round((before - seconds) / _DAY)
+            if before is None:
+                self._early, self._untimed = self._untimed, []
+            elif self._clock != before:
+                self._interval = self._clock - before if self._clock > before else self._interval
+                self._spread(before)
+        return self._time()
+
+    def _spread(self, since: float) -> None:
+        gap = self._interval / max(len(self._untimed), 1)
+        for number, heading in enumerate([*self._early, *self._untimed], -len(self._early)):
+            self._send("attitude", since + (number + 0.5) * gap, {"heading": heading})
+        self._early, self._untimed = [], []
+
+    def _date(self, day: datetime) -> None:
+        if self._clock is not None:
+            self._midnight = day.replace(tzinfo=UTC).timestamp() - self._clock // _DAY * _DAY
+            self._release()
+
+    def _send(self, topic: str, clock: float, values: dict[str, Any]) -> None:
+        if self._now is not None:
+            self._emit(topic, self._now, **values)
+            return
+        self._undated.append((topic, clock, values))
+        if self._midnight is not None or len(self._undated) >= _MOST_WAITING:
+            self._release()
+
+    def _release(self) -> None:
+        if self._midnight is None and self._undated:
+            self._midnight = 0.0
+            self._ledger.warn("no RMC or ZDA sentence gives the date, so t counts from midnight UTC")
+        for topic, clock, values in self._undated:
+            self._emit(topic, (self._midnight or 0.0) + clock, **values)
+        self._undated = []
+
+    def finish(self) -> list[Event]:
+        events = super().finish()
+        if self._clock is not None:
+            self._spread(self._clock)
+            self._release()
+        for _ in self._untimed:
+            self._drop("attitude", "no sentence in the file gives the time")
+        return events + self._taken()
