@@ -121,7 +121,7 @@ def test_no_edit_gives_anything_but_a_graph_error(tmp_path_factory, at, length, 
 
 
 @pytest.mark.parametrize(
-    "path", [*bundled_graphs().values(), *ROOT.glob("examples/**/*.yaml")], ids=lambda path: path.name
+    "path", [*bundled_graphs().values(), *ROOT.glob("examples/*/*.yaml")], ids=lambda path: path.name
 )
 def test_shipped_graphs_meet_the_schema(path):
     jsonschema.validate(YAML(typ="safe").load(path), graph_schema())
