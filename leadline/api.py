@@ -139,5 +139,5 @@ def simulate(
     paths |= {"truth": truth / "trajectory.csv", "beacons": truth / "beacons.csv", "walls": truth / "walls.csv"}
     counts = write_csv_log(dive.until(duration or dive.duration), paths)
     if dive.seabed:
-        write_geotiff(truth / "seabed.tif", dive.seabed, "")
+        write_geotiff(truth / "seabed.tif", dive.seabed, dive.crs)
     return counts

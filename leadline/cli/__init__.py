@@ -15,6 +15,7 @@ app = typer.Typer(
     help="Navigate underwater vehicles without GPS: run graphs of operators on logs and live feeds.",
     no_args_is_help=True,
     add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     pretty_exceptions_enable=False,
 )
 _PANELS: dict[str, list[Callable[..., None]]] = {

@@ -44,7 +44,7 @@ def bridge(
                 passed += 1
                 for outlet in outlets:
                     outlet.send(*event)
-    say(f"Passed on {passed:,} messages")
+    say(f"Read {passed:,} messages from the devices")
     show_counts(receiver)
 
 

@@ -44,7 +44,12 @@ def complain(text: str) -> None:
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int) -> None:
     table = Table(box=None, pad_edge=False)
     for index, name in enumerate(header):
-        table.add_column(name, justify="left" if index < text_columns else "right", no_wrap=index == 0, overflow="fold")
+        table.add_column(
+            name,
+            justify="left" if index < text_columns else "right",
+            no_wrap=index == 0 or index >= text_columns,
+            overflow="fold",
+        )
     for row in rows:
         table.add_row(*map(_plain, row))
     console().print(table)

@@ -1,23 +1,27 @@
 """From latitude and longitude to the local frame."""
 
+from leadline.errors import LeadlineError
 from leadline.operators.contract import Operator, Output
 from leadline.operators.parameters import param
-from leadline.streams.earth import Earth, local_frame
-from leadline.streams.estimates import ProjectedFix
+from leadline.operators.terrain.common import crs_of_map
+from leadline.streams.earth import Earth, frame_named, local_frame
 from leadline.streams.messages import Fix
 
-_MAX_DISTANCE = 1e6  # m
+_MAX_DISTANCE, _MAX_COORDINATE = 1e6, 1e8  # m
 
 
 class LocalFix(Operator):
     """Give geographic fixes a north and an east in metres. Fixes that have them pass unchanged.
 
-    The frame is a transverse Mercator centred on the origin, so its north is true north there.
+    The frame is that of `map` or `crs`. Otherwise it is a transverse Mercator centred on the origin, whose north is
+    true north there.
     """
 
     origin: tuple[float, float] | None = param(
         None, "Latitude and longitude of (0, 0) in degrees; by default the first fix", minimum=-180, maximum=360
     )
+    map: str | None = param(None, "A map whose coordinate system is to be the frame")
+    crs: str | None = param(None, "The frame's coordinate system, such as EPSG:32619, or the map's if it names none")
 
     out = Output(Fix)
 
@@ -27,6 +31,10 @@ class LocalFix(Operator):
 
     def start(self) -> None:
         self._earth: Earth | None = None
+        try:
+            self._frame = crs_of_map(self.map, self.crs) if self.map else self.crs and frame_named(self.crs)
+        except ValueError as error:
+            raise LeadlineError(str(error)) from None
 
     def on_fix(self, fix: Fix) -> None:
         if (fix.north is not None and fix.east is not None) or fix.latitude is None or fix.longitude is None:
@@ -35,16 +43,18 @@ class LocalFix(Operator):
         if fix.latitude == fix.longitude == 0:
             self._refuse("a fix at latitude 0, longitude 0 was taken for a receiver without a position")
             return
-        if self._earth is None:
+        if self._earth is None and self._frame:
+            self._earth = Earth(self._frame)
+        elif self._earth is None:
+            if self.map:
+                raise LeadlineError("a fix in degrees needs a map with a coordinate system: set the parameter `crs`")
             latitude, longitude = self.origin or (fix.latitude, fix.longitude)
             self._earth = Earth(local_frame(latitude, longitude))
             self.figure("origin_latitude", latitude)
             self.figure("origin_longitude", longitude)
         place = self._earth.to_frame(fix.latitude, fix.longitude)
-        if abs(place) < _MAX_DISTANCE:
-            self.out.emit(
-                ProjectedFix(fix.t, place.real, place.imag, fix.latitude, fix.longitude, fix.sigma, self._earth.crs)
-            )
+        if abs(place) < (_MAX_COORDINATE if self._frame else _MAX_DISTANCE):
+            self.out.emit(self._earth.fix(fix.t, place, fix.sigma, (fix.latitude, fix.longitude)))
         else:
             self._refuse("a fix lay more than 1000 km from the origin; set `origin` if the first fix was wrong")
 

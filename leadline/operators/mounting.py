@@ -7,18 +7,19 @@ import numpy as np
 from msgspec.structs import replace
 
 from leadline.navigation.geometry import angles_of, rotation, wrap
+from leadline.navigation.terrain.casting import beam_directions
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
-from leadline.streams.messages import Attitude, Depth, Dvl, Fix, Message, Odometry, Sonar
+from leadline.streams.messages import Attitude, Depth, Dvl, Fix, Message, Multibeam, Odometry, Sonar
 
-_MOVABLE = (Dvl, Attitude, Depth, Fix, Odometry, Sonar)
+_MOVABLE = (Dvl, Attitude, Depth, Fix, Odometry, Sonar, Multibeam)
 
 
 class Mounting(Operator):
     """Express a sensor's messages at the vehicle's origin and in its axes.
 
-    Takes Dvl, Attitude, Depth, Fix (north and east) and Odometry; Sonar for its rotation alone. The lever arm
-    of a DVL, depth sensor or fix needs `attitude`.
+    Takes Dvl, Attitude, Depth, Fix (north and east) and Odometry; Sonar and Multibeam for their rotation alone.
+    The lever arm of a DVL, depth sensor or fix needs `attitude`.
     """
 
     lever_arm: tuple[float, float, float] = param(
@@ -35,9 +36,10 @@ class Mounting(Operator):
             return
         if not issubclass(message_type, _MOVABLE):
             raise ValueError(
-                f"{message_type.__name__} cannot be moved: this takes Dvl, Attitude, Depth, Fix, Odometry or Sonar"
+                f"{message_type.__name__} cannot be moved: this takes Dvl, Attitude, Depth, Fix, Odometry, "
+                "Sonar or Multibeam"
             )
-        if issubclass(message_type, Sonar) and any(self.lever_arm):
+        if issubclass(message_type, Sonar | Multibeam) and any(self.lever_arm):
             raise ValueError("a sonar beam cannot be moved to another place, only turned: leave out lever_arm")
 
     def start(self) -> None:
@@ -68,6 +70,9 @@ class Mounting(Operator):
         if isinstance(message, Sonar):
             north, east, _ = self._body_R_sensor @ [math.cos(message.bearing), math.sin(message.bearing), 0.0]
             return replace(message, bearing=math.atan2(east, north))
+        if isinstance(message, Multibeam):
+            forward, starboard, down = beam_directions(message.angles, message.tilts, *self.rotation).T
+            return replace(message, angles=np.arctan2(starboard, down), tilts=np.arcsin(forward.clip(-1, 1)))
         if isinstance(message, Odometry):
             forward, starboard, _ = self._body_R_sensor @ [message.forward, message.starboard, 0.0]
             turn = message.turn * math.copysign(1, self._body_R_sensor[2, 2])

@@ -28,7 +28,8 @@ def export(source: Path, dest: Path) -> dict[str, int]:
     if dest.suffix.lower() == ".geojson":
         if not (features := geo_features(tables)):
             raise LeadlineError(
-                f"{source} has no latitudes and longitudes: replay with fixes in degrees, or --set georeference=LAT,LON"
+                f"{source} is no output folder or table with latitudes and longitudes: replay with fixes in "
+                "degrees, or --set georeference=LAT,LON"
             )
         text, counts = feature_collection(features), {"features": len(features)}
     else:
@@ -45,6 +46,8 @@ def export(source: Path, dest: Path) -> dict[str, int]:
 def _tum_lines(path: Path) -> list[str]:
     """t x y z qx qy qz qw, with x east, y north and z up. The turn is the heading alone."""
     sheet = Sheet(path, ("t", "north", "east"), ("depth", "heading", "var_north"), max_bytes=math.inf)
+    if not any(sheet.texts("north")):
+        raise LeadlineError(f"{path} has no rows with north and east, which TUM needs")
     rows = zip(
         *map(sheet.numbers, ("t", "east", "north")),
         sheet.numbers("depth", 0.0),

@@ -109,9 +109,7 @@ def _content(source: Source, kind: Format | None, wanted: Wanted, ledger: Ledger
     except ValueError as error:
         raise LogError(f"{source.where}: {error}") from None
     if kind is ROS and source.topic and source.message_type and (source.own_topic or "").startswith("/"):
-        choice = ros.Selection(
-            str(source.own_topic), source.topic, source.message_type, source.origins, source.enu is not False
-        )
+        choice = ros.Selection(str(source.own_topic), source.topic, source.message_type, source.origins, source.enu)
         return RecordLog(path, partial(ros.read, path, options, selection=choice), None, ledger)
     start = b"" if kind else start_of(path)
     is_mcap = not kind and MAGIC.startswith(start[: len(MAGIC)]) and bool(start or path.suffix == ".mcap")
@@ -126,7 +124,7 @@ def _content(source: Source, kind: Format | None, wanted: Wanted, ledger: Ledger
     if source.topic and source.message_type:
         if source.origins is not None and "t" not in source.origins:
             raise LogError(f"{source.where}: `columns` lacks t: say which column holds the time")
-        if source.origins is None and source.dialect and not source.dialect.header:
+        if source.origins is None and source.dialect and source.dialect.header is False:
             raise LogError(f"{source.where}: with no header, `columns` must give each field's number, from 1")
         return CsvLog(
             [

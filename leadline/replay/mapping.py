@@ -132,7 +132,7 @@ def _dialect(entry: Section) -> Dialect:
         _choice(entry, "decimal", {".": ".", ",": ","}),
         encoding,
         _value(entry, "comment", str, "#"),
-        entry.flag("header") if "header" in entry else True,
+        entry.flag("header") if "header" in entry else None,
         _value(entry, "time_format", str),
     )
 

@@ -85,7 +85,9 @@ def merged(parts: Sequence[Part], topics: Sequence[str], ledger: Ledger) -> Iter
             try:
                 mounts[number].send(message, "message")
             except ValueError as error:
-                raise LogError(f"{parts[number].source.where}: mounting of {topic}: {error}") from None
+                raise LogError(
+                    f"{parts[number].source.where}: mounting of {topic}: {error}, or pick one topic with `from`"
+                ) from None
             message = moved.pop()
         if topic == "attitude" and isinstance(message, Attitude):
             for mount in mounts.values():

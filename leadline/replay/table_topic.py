@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from leadline.errors import excerpt, suggest
+from leadline.replay import plausibility
 from leadline.replay.cells import cell_reader
 from leadline.replay.columns import Origin, conversion
 from leadline.replay.timeline import Span, sane_span
@@ -26,8 +27,6 @@ from leadline.streams.tables.text import tidy
 
 MAX_UNSORTED_CHARACTERS = 200_000_000
 _PLACES = re.compile(r"(\d{1,6})(\s*-\s*(\d{0,6}))?")
-_FULL_TURN = math.tau + 0.02
-_FASTEST_TURN = 1.5  # rad/s
 
 
 class _Field(NamedTuple):
@@ -80,9 +79,14 @@ class TableTopic:
             {*pair} <= {*table.header} for pair in (("north", "east"), ("latitude", "longitude"))
         ):
             raise table.error(table.header_line, "a fix needs the columns north and east, or latitude and longitude")
-        if unknown := [name for name in table.header if name and name not in layout and name != "date"]:
+        if unknown := [
+            name
+            for name in table.header
+            if name and name not in layout and name not in ("date", "ns", "ew", "n/s", "e/w")
+        ]:
+            more = f", nor were {excerpt(', '.join(unknown[1:]))}" if unknown[1:] else ""
             remedy = suggest(unknown[0], layout)
-            self._ledger.warn(f"{table.path.name}: the column {excerpt(unknown[0])} was not read: {remedy}")
+            self._ledger.warn(f"{table.path.name}: the column {excerpt(unknown[0])} was not read{more}: {remedy}")
         return {name: Origin(str(table.header.index(name) + 1)) for name in layout if name in table.header}
 
     def _index(self, column: str) -> int | slice:
@@ -117,10 +121,18 @@ class TableTopic:
                 else:
                     convert = conversion(name, self._type, origin, unit, enu)
                     read = cell_reader(column.kind, mark, convert is not None)
+                    if name in ("latitude", "longitude"):
+                        index, read = self._with_hemisphere(index), numbers.with_hemisphere(read)
             except ValueError as error:
                 raise table.error(table.header_line or 1, f"{name}: {error}") from None
             self._fields[name] = _Field(column, index, unit, _chained(read, convert, isinstance(index, slice)))
         self._warn_of_mixed_units()
+
+    def _with_hemisphere(self, index: int | slice) -> int | slice:
+        """NMEA puts N, S, E or W in the next column."""
+        with closing(self._table.rows()) as rows:
+            after = {_text(cells, index + 1).strip() for _, cells in islice(rows, 200) if isinstance(index, int)} - {""}
+        return slice(index, index + 2) if isinstance(index, int) and after and after <= {*"NSEW"} else index
 
     def _clock(self, index: int | slice, unit: str, mark: str | None) -> tuple[int | slice, Callable[[str], float]]:
         table = self._table
@@ -172,6 +184,7 @@ class TableTopic:
         )
         short, times, lines, angles = 0, array("d"), array("q"), array("d")
         recent: deque[list[str]] = deque(maxlen=20)
+        sample: list[Row] = []
         for row in table.rows():
             if short:
                 raise table.error(short, f"this row has fewer than the header's {width} cells; complete or remove it")
@@ -181,11 +194,17 @@ class TableTopic:
                 short = row[0]
                 continue
             if len(cells) > width and "".join(cells[width:]).strip():
-                raise table.error(row[0], f"{len(cells)} cells under a header of {width}; write decimals with a point")
+                raise table.error(
+                    row[0],
+                    f"{len(cells)} cells under a header of {width}: is there a separator within a cell, such as a "
+                    "decimal comma, or did two rows run together?",
+                )
             try:
                 t, turned = clock.read(cells[clock.place]), angle.read(cells[angle.place]) if angle else 0.0
             except (ValueError, IndexError):
                 t, turned = self._value(clock, row), angle and self._value(angle, row)
+            if len(times) % (1 + len(sample) ** 2 // 1000) == 0 and len(sample) < 2000:  # ever thinner
+                sample.append(row)
             if t is not None and math.isfinite(t):
                 times.append(t)
                 lines.append(row[0])
@@ -193,12 +212,12 @@ class TableTopic:
         self._cut = self._cut or (not table.ends_in_newline and bool(recent) and self._looks_cut(recent))
         kept = slice(-1 if self._cut and lines and lines[-1] == self._last_line else None)
         self._judge_times(np.array(times)[kept], np.array(lines)[kept])
-        if angle:
-            self._judge_angles(angle.column.name, np.array(times), np.array(angles), np.array(lines))
-        if "angles" in self._fields and not self._fields["angles"].unit and len(recent) > self._cut:
-            fan = self._value(self._fields["angles"], (self._last_line - len(recent) + 1, recent[0]))
-            if fan is not None and np.abs(fan).max(initial=0) > _FULL_TURN:
-                raise table.error(table.header_line, "angles look like degrees: name the column angles (deg)")
+        self._judge_units([row for row in sample if row[0] != self._last_line or not self._cut])
+        if angle and (found := plausibility.beyond_a_turn(angle.column.name, np.array(times), np.array(angles))):
+            index, complaint, may_be_radians = found
+            if not may_be_radians:
+                raise table.error(lines[index], complaint)
+            self._ledger.warn(f"{table.path.name}:{lines[index]}: {complaint}; it was taken as radians")
 
     def _looks_cut(self, recent: deque[list[str]]) -> bool:
         """Editors leave off the last newline too, so the row must also differ in form from all before it."""
@@ -224,11 +243,8 @@ class TableTopic:
         times, lines = times[sane], lines[sane]
         if len(times):
             self.span = float(times.min()), float(times.max())
-        steps = np.diff(np.unique(times))
-        if len(steps) > 1 and 36_000 < times.min() < 60_000 and np.median(steps) < 5e-4 and not self._fields["t"].unit:
-            raise self._table.error(
-                int(lines[0]), "t looks like a spreadsheet's count of days: format it as an ISO date, or name it t (s)"
-            )
+        if not (self._fields["t"].unit or self._time_of_day) and (complaint := plausibility.odd_clock(times)):
+            raise self._table.error(int(lines[0]), complaint)
         if not len(backward := np.flatnonzero(np.diff(times) < 0)):
             return
         self._unsorted_at = line = int(lines[backward[0] + 1])
@@ -238,23 +254,12 @@ class TableTopic:
             raise self._table.error(line, "time runs backwards, and the file is too large to sort here; sort it by t")
         self._ledger.warn(f"{self._table.path.name}:{line}: time runs backwards; the rows were sorted by t")
 
-    def _judge_angles(self, name: str, times: Floats, angles: Floats, lines: np.ndarray) -> None:
-        """Beyond a full turn they are degrees, or radians that were never wrapped, which start within it and creep."""
-        order = np.argsort(times, kind="stable")
-        order = order[np.isfinite(angles[order])]
-        times, angles, lines = times[order], angles[order], lines[order]
-        if (beyond := abs(angles) > _FULL_TURN).sum() <= len(angles) // 200:
-            return
-        line, value = int(lines[beyond.argmax()]), angles[beyond.argmax()]
-        told = f"{name} is {value:g}, which looks like degrees: name the column {name} (deg), or else {name} (rad)"
-        swing = abs(np.interp(times + 1.0, times, angles) - angles)
-        if (
-            beyond[0]
-            or (abs(np.diff(angles)) > _FULL_TURN).any()
-            or (name == "heading" and swing.max() > _FASTEST_TURN)
-        ):
-            raise self._table.error(line, told)
-        self._ledger.warn(f"{self._table.path.name}:{line}: {told}; it was taken as radians")
+    def _judge_units(self, sample: list[Row]) -> None:
+        for name, field in self._fields.items():
+            if name in plausibility.BOUNDED and not field.unit:
+                values = [np.ravel(value) for row in sample if (value := self._value(field, row)) is not None]
+                if values and (complaint := plausibility.out_of_bounds(name, np.concatenate(values))):
+                    raise self._table.error(self._table.header_line or 1, complaint)
 
     def events(self) -> Iterator[Event]:
         rows: Iterable[Row] = self._table.rows()

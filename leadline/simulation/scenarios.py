@@ -13,6 +13,7 @@ from leadline.simulation.seabed import DescentFix, Sounder, make_seabed
 from leadline.simulation.sensors import Compass, DopplerLog, Gps, Interrogator, Odometer, PressureSensor, Ranger, Sensor
 from leadline.simulation.sonar import ScanningSonar, Walls, walls_along
 from leadline.simulation.vehicle import Vehicle
+from leadline.streams.earth import local_frame
 from leadline.streams.estimates import Beacon, TrackPoint, Wall
 from leadline.streams.messages import Event
 
@@ -30,6 +31,7 @@ class Dive:
     duration: float
     walls: Walls = field(default_factory=list)
     seabed: Raster | None = None
+    crs: str = ""
     ticks: int = 0
 
     def until(self, end: float) -> Iterator[Event]:
@@ -173,7 +175,48 @@ def survey(random: np.random.Generator, false_ranges: float) -> Dive:
     return replace(over_terrain(random, HeightMap(raster), route, 720.0, 0.1, compass_errors=1.0), seabed=raster)
 
 
+@dataclass
+class _Only:
+    """A sensor that works on a part of the route."""
+
+    sensor: Sensor
+    works: Callable[[float, complex], bool]
+
+    def __post_init__(self) -> None:
+        self.period = self.sensor.period
+
+    def read(self, t: float, vehicle: Vehicle) -> Iterator[Event]:
+        return self.sensor.read(t, vehicle) if self.works(t, vehicle.position) else iter(())
+
+
+def voyage(random: np.random.Generator, false_ranges: float) -> Dive:
+    """From a GPS fix in a harbour, out through a field of unsurveyed beacons, to open seabed that has a map"""
+    home, raster = -800 - 150j, make_seabed(random, sparse=False)
+    quays = (
+        [150 + 45j, 150 - 30j, 60 - 38j, -25 - 25j, -28 + 85j, 60 + 92j, 150 + 85j],
+        [-27 + 25j, 70 + 25j, 70 + 33j, -27 + 33j],
+    )
+    walls = walls_along(*([home + corner for corner in quay] for quay in quays))
+    corners = (260 - 110j, 640 - 130j, 660 + 300j, 280 + 310j)
+    beacons = {name: home + c + complex(*random.uniform(-30, 30, 2)) for name, c in zip("ABCD", corners, strict=True)}
+    route = [110, 110 + 64j, 330 + 64j, 350 + 210j, 480 + 210j, 500 - 20j, 640 + 90j, 1100 + 200j, 1200 + 500j, 1e6]
+    sensors: list[Sensor] = [
+        Compass(random),
+        PressureSensor(random),
+        DopplerLog(random, 0.01),
+        _Only(Gps(random), lambda t, place: t <= 10),
+        _Only(ScanningSonar(random, walls), lambda t, place: (place - home).real < 180),
+        _Only(
+            Ranger(random, beacons, BEACON_DEPTH, 0.75, 0.5, 0.01, false_ranges),
+            lambda t, place: 150 < (place - home).real < 800,
+        ),
+        _Only(Sounder(random, HeightMap(raster), 64, 60.0), lambda t, place: (place - home).real > 850),
+    ]
+    vehicle = Vehicle([home + point for point in route], 1.5, 0.15, 1.5, random, home)
+    return Dive(vehicle, sensors, beacons, 1300.0, walls, raster, local_frame(*Gps.ORIGIN))
+
+
 SCENARIOS: dict[str, Callable[[np.random.Generator, float], Dive]] = {
     scenario.__name__: scenario
-    for scenario in (lbl, straight, transponders, boxin, room, harbour, canal, seabed, plain, survey)
+    for scenario in (lbl, straight, transponders, boxin, room, harbour, canal, seabed, plain, survey, voyage)
 }

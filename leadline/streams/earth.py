@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 from msgspec.structs import replace
 
 from leadline.errors import excerpt
-from leadline.streams.estimates import UNKNOWN, Beacon, Candidate, Pose, TrackPoint, Wall
-from leadline.streams.messages import Message
+from leadline.streams.estimates import UNKNOWN, Beacon, Candidate, Pose, ProjectedFix, TrackPoint, Wall
+from leadline.streams.messages import Fix, Message
 
 PLACED = (Pose, TrackPoint, Beacon, Candidate, Wall)
 M = TypeVar("M", bound=Message)
@@ -61,6 +61,16 @@ class Earth:
         """The true heading of the frame's north."""
         return math.radians(self._projection.get_factors(longitude, latitude).meridian_convergence)
 
+    def _convergence_near(self, place: complex, latitude: float, longitude: float) -> float:
+        if abs(place - self._convergence[0]) > 100:  # it is slow to compute
+            self._convergence = place, self.convergence(latitude, longitude)
+        return self._convergence[1]
+
+    def fix(self, t: float, place: complex, sigma: float | None, degrees: tuple[float, float] | None = None) -> Fix:
+        latitude, longitude = degrees or self.to_degrees(place.real, place.imag)
+        turn = 0.0 if latitude is None or longitude is None else self._convergence_near(place, latitude, longitude)
+        return ProjectedFix(t, place.real, place.imag, latitude, longitude, sigma, self.crs, turn)
+
     def placed(self, message: M) -> M:
         """With its latitude and longitude, unless it has them or says that it may be anywhere."""
         if isinstance(message, Wall) and message.latitude1 is None:
@@ -73,9 +83,8 @@ class Earth:
             return replace(message, latitude=latitude, longitude=longitude)
         if latitude is None or longitude is None or message.var_north >= UNKNOWN:
             return message
-        if abs((place := complex(message.north, message.east)) - self._convergence[0]) > 100:  # it is slow to compute
-            self._convergence = place, self.convergence(latitude, longitude)
-        true_heading = (message.heading + self._convergence[1]) % math.tau
+        turn = self._convergence_near(complex(message.north, message.east), latitude, longitude)
+        true_heading = (message.heading + turn) % math.tau
         return replace(message, latitude=latitude, longitude=longitude, true_heading=true_heading)
 
     def placing(self, emit: Callable[[M], None]) -> Callable[[M], None]:

@@ -50,6 +50,12 @@ class ProjectedFix(Fix, frozen=True):
     """A fix whose north and east were made from degrees, with the coordinate system that they are in."""
 
     crs: str = ""
+    convergence: float = 0.0
+    """The true heading of that system's north."""
+
+
+def convergence_of(fix: Fix) -> float:
+    return fix.convergence if isinstance(fix, ProjectedFix) else 0.0
 
 
 def crs_of(fix: Fix) -> str:

@@ -41,6 +41,7 @@ def test_topics_merge_by_time_and_ties_follow_the_declared_order(tmp_path):
         ),
         b"# t depth\n 1  5\n# surfaced\n 2\t6\n",
         b"time,depth_mm,sigma\nms,,m\n1000,5000,NA\ntime,depth_mm,sigma\n2000,6000,nan\n\0\0\0",
+        b"t (s)  depth [cm]\n1 500\n2 600\n",
         b"t|depth\n0:00:01|5\n0:00:02.0|6\n\x1a",
     ],
 )
@@ -62,6 +63,9 @@ def test_harmless_differences_give_the_same_messages(tmp_path, data):
         (b"t,depth (s)\n1,5\n", r"depth.csv:1: .*no unit of length"),
         (b"t,depth\n23:59:59,5\n00:00:01,5\n", r"depth.csv:3: .*midnight"),
         (b"t,depth\n45352.41667,5\n45352.41668,5\n45352.41669,5\n", r"depth.csv:2: .*days"),
+        (b"t,depth\n125958,5\n125959,5\n130000,5\n", r"depth.csv:2: .*hhmmss"),
+        (b"t,depth\n20240301125958,5\n", r"depth.csv:1: .*time_format"),
+        (b"time (CET),depth\n2024-03-01 10:00:00,5\n", r"depth.csv:1: .*zone"),
         (b"PK\x03\x04", r"workbook"),
         (b"t,depth\n1,5,5\n", r"depth.csv:2: 3 cells"),
         (b"t,depth\n1\n2,5\n", r"depth.csv:2: .*fewer"),
@@ -137,6 +141,7 @@ def test_one_wild_stamp_is_skipped(tmp_path, start, wild):
         ("t (µs)", ["1709287200250000", "1709287201000000"]),
         ("Time (UTC)", ["2024-03-01T10:00:00.250Z", "2024-03-01 10:00:01"]),
         ("t", ["2024-03-01T11:00:00.25+01:00", "2024/03/01 10:00:01 UTC"]),
+        ("time (UTC-3:30)", ["2024-03-01 06:30:00.25", "2024-03-01T10:00:01Z"]),
         ("date,time", ["2024-03-01,10:00:00.25", "2024-03-01,10:00:01"]),
     ],
 )
@@ -198,3 +203,22 @@ def test_two_clocks_and_every_unread_file_are_named(tmp_path):
     told = " ".join(read(tmp_path)[1].warnings)
     assert "do not overlap (attitude, depth from t=0 to t=9; range, tof from 2023-11-14" in told
     assert "dvl.xlsx matches no input" in told
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "words"),
+    [
+        ("attitude", "t,heading,roll,pitch\n0,2,1,-25\n", r"pitch \(deg\)"),
+        ("fix", "t,lat,lon\n0,4212.2,306.3\n", "ddmm"),
+    ],
+)
+def test_numbers_of_another_unit_are_refused(tmp_path, name, text, words):
+    write(tmp_path / f"{name}.csv", text)
+    with pytest.raises(LogError, match=words):
+        read(tmp_path)
+
+
+@pytest.mark.parametrize("text", ["t,lat,ns,lon,ew\n0,42.25,S,3.5,W\n", "t,lat (ddmm),lon (ddmm)\n0,4215 S,330W\n"])
+def test_hemispheres_give_the_sign(tmp_path, text):
+    write(tmp_path / "fix.csv", text)
+    assert [(fix.latitude, fix.longitude) for fix in read(tmp_path)[0]] == [(-42.25, -3.5)]

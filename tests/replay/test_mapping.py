@@ -9,7 +9,7 @@ from support import ROOT, SHARED, cli, needs_shared, tables, write
 
 import leadline
 from leadline import LogError
-from leadline.messages import Attitude, Dvl, Range
+from leadline.messages import Attitude, Depth, Dvl, Range
 from leadline.replay.log import open_log
 
 
@@ -118,3 +118,15 @@ def test_the_raw_marina_logs_map_to_the_published_conversion(tmp_path):
                 assert abs(math.remainder(getattr(message, name) - float(row[name]), math.tau)) < 1e-4
     first = ours["fix", 1093455407.9]
     assert (first.latitude, first.longitude) == pytest.approx((42 + 12.225 / 60, 3 + 6.2832 / 60))
+
+
+@pytest.mark.parametrize("text", ["0,10.5\n1,11\n", "0,10.5,OK\n1,11,OK\n", "# log\nwhen,z\n0,10.5\n1,11\n"])
+def test_numbered_columns_lose_no_row_with_a_header_or_without(tmp_path, text):
+    write(tmp_path / "a.txt", text)
+    assert mapped(tmp_path, "file: a.txt, topic: depth, columns: {t: 1, depth: 2}") == [Depth(0, 10.5), Depth(1, 11)]
+
+
+def test_a_whole_dvl_can_be_turned(tmp_path):
+    (tmp_path / "a").write_bytes(records.pd0([0, -1000, 0, 0], 1, heights=(900,) * 4))
+    _, dvl, ping = mapped(tmp_path, "file: a, mounting: {rotation_deg: [0, 0, 90]}")
+    assert (dvl.starboard, math.degrees(ping.angles[2])) == pytest.approx((1, 30))

@@ -202,3 +202,9 @@ def test_damage_costs_only_the_messages_near_it(bag):
     file.write_bytes(data)
     found = leadline.info(path)
     assert 190 <= found["topics"]["depth"]["messages"] == 200 - found["counts"]["damaged records"] < 200
+
+
+def test_a_mapping_can_say_that_a_standard_type_is_ned(bag):
+    path = bag(("/imu", "sensor_msgs/Imu", {"orientation": turned(0.5)}))
+    text = "leadline_mapping: 1\nsources: [{file: dive, from: /imu, topic: attitude, axes: NED}]"
+    assert read(write(path.with_name("m.yaml"), text))[0][1].heading == pytest.approx(0.5)

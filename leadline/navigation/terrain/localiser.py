@@ -10,6 +10,7 @@ import numpy as np
 from leadline.navigation import noise
 from leadline.navigation.arrays import Floats, Indices, Points
 from leadline.navigation.particles import Particles
+from leadline.navigation.terrain.leg_fixes import Leg
 from leadline.navigation.terrain.matching import Patches, Ping, common_share, costs_of, fair_totals, fit_offsets
 
 YAW, SCALE, TIDE = range(3)
@@ -65,6 +66,7 @@ class Localiser:
         self.proven = False
         """Whether the map has borne this position out since the cloud drew together."""
         self.coverage = 0.0
+        self._beam_weights, self._leg = np.zeros(0), self._new_leg()
 
     @property
     def sigma(self) -> float:
@@ -82,6 +84,7 @@ class Localiser:
         yaw += wander * self._random.standard_normal(len(particles))
         self._tide_variance += _TIDE_DRIFT**2 * dt
         self._reckoned += displacement
+        self._leg.move(displacement * self._leg_turn)
         self._travelled += distance + 1e-3 * tuning.patch * dt
 
     def poses(self, depth: float, rows: Indices | slice = slice(None)) -> Floats:
@@ -105,6 +108,7 @@ class Localiser:
         particles = self.particles
         weights, patches = self._patches.weights(ping.t, self._reckoned + ping.footprints, self._travelled)
         weights *= self._independence
+        self._beam_weights = weights
         misses, total = self._misses(cast, self.poses(ping.depth), ping), float(weights.sum())
         self._travelled, self.coverage = 0.0, float(particles.weights @ (~np.isnan(misses)).mean(axis=1))
         if total * self.coverage < 1e-6:
@@ -174,6 +178,24 @@ class Localiser:
         self._decoys.add(float(np.median(spreads[1:][seen[1:]])), weight)
         self._tight_for += weight
         self.proven = not self.is_doubtful and (self.proven or (self._tight_for >= _PROVING and self.contrast < 0.5))
+
+    def _new_leg(self) -> Leg:
+        tuning, yaw = self._tuning, self.particles.states[YAW]
+        self._leg_turn = self.mean_turn()
+        return Leg(tuning.patch, tuning.resolution, 2 * math.sqrt(self._tide_variance), 2 * float(yaw.std()))
+
+    def leg_fix(self, cast: Cast, ping: Ping) -> tuple[complex, float] | None:
+        """Add the ping that was last weighed to the present leg. Gives a place and its sigma when that is done."""
+        fix = None
+        if self.proven:
+            place, (yaw, _, tide) = self.particles.spread().mean, self.particles.states @ self.particles.weights
+            sigmas = np.hypot(self.sigma, _ATTITUDE_SIGMA * abs(ping.footprints))
+            pose = np.array([place.real, place.imag, ping.depth + tide, yaw])
+            self._leg.add(lambda poses: self._misses(cast, poses, ping), pose, self._beam_weights, sigmas)
+            fix = self._leg.fix()
+        if fix or self._leg.is_spent or not self.proven:
+            self._leg = self._new_leg()
+        return fix
 
     @property
     def contrast(self) -> float:

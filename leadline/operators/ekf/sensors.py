@@ -13,7 +13,7 @@ from leadline.navigation.ekf.state import State
 from leadline.navigation.geometry import rotation, wrap
 from leadline.operators.ekf.stage import Stage
 from leadline.operators.parameters import param
-from leadline.streams.estimates import crs_of
+from leadline.streams.estimates import convergence_of, crs_of
 from leadline.streams.messages import Attitude, Depth, Dvl, Fix, Message
 
 _STALE = 2.0  # s; older than this, a measurement of speed, heading or depth no longer describes the present
@@ -112,8 +112,9 @@ class CompassStage(_Gated):
             return
         state, shared = self.state, self._shared
         shared.roll, shared.pitch = attitude.roll, attitude.pitch
+        heading = attitude.heading - shared.convergence
         if not len(self._indices):
-            self._meet(attitude.heading)
+            self._meet(heading)
         x = state.x[self._indices]
         # The curve is read at the expected heading: at the measured one, its slope would learn to cancel the noise.
         H = np.array([[1.0, 1.0, *noise.harmonics(float(self._H[0] @ x))]])
@@ -124,7 +125,7 @@ class CompassStage(_Gated):
             state.predict(self._indices, None, F, _NO_NOISE)
             x[0] = state.x[State.HEADING]
         self._H = H
-        y = np.array([wrap(attitude.heading - float(H[0] @ x))])
+        y = np.array([wrap(heading - float(H[0] @ x))])
         self._take(self._indices, H, y, noise.stated(attitude.sigma, noise.COMPASS_SIGMA), self._indices[:1])
 
     def _meet(self, heading: float) -> None:
@@ -198,8 +199,7 @@ class FixStage(_Gated):
 
     def start(self) -> None:
         super().start()
-        self._first: complex | None = None
-        self._agreed_at = -math.inf
+        self._agreed_at = self._heard_at = -math.inf
         self._trail = self._shared.add_trail(clones=3)
 
     def on_fix(self, fix: Fix) -> None:
@@ -210,11 +210,12 @@ class FixStage(_Gated):
             return
         state, shared = self.state, self._shared
         place, sigma = complex(fix.north, fix.east), noise.stated(fix.sigma, noise.FIX_SIGMA)
-        past = self._trail.at(fix.t)
-        if self._first is None:
-            self._first = place
+        past, self._heard_at = self._trail.at(fix.t), fix.t
+        if shared.first_fix is None:
+            shared.first_fix, shared.convergence = place, convergence_of(fix)
+            if shared.heading_is_referenced and abs(shared.convergence) > 1e-9:
+                state._turn_frame(-shared.convergence, state._point(), sigma=0.0)
             state._shift_frame(place - past.position(state), 100 * (sigma + math.sqrt(state.P[0, 0] + state.P[1, 1])))
-            shared.position_is_referenced = True
             shared.frame += 1
         elif not shared.heading_is_referenced and not self._find_north(place, past.position(state), sigma):
             return
@@ -232,17 +233,19 @@ class FixStage(_Gated):
 
     def _find_north(self, place: complex, reckoned: complex, sigma: float) -> bool:
         """Turn the frame once the vehicle has gone far enough from the first fix to show its direction."""
-        assert self._first is not None
-        true, ours = place - self._first, reckoned - self._first
+        first = self._shared.first_fix or 0j
+        true, ours = place - first, reckoned - first
         if min(abs(true), abs(ours)) < 8 * sigma:
             self.count("held until the heading is known")
             return False
-        self.state._turn_frame(cmath.phase(true / ours), self._first, sigma=0.5)
+        self.state._turn_frame(cmath.phase(true / ours), first, sigma=0.5)
         self._shared.heading_is_referenced = True
         self._shared.frame += 1
         return True
 
     def agrees(self) -> bool | None:
-        if self._refused or (self._first is not None and not self._shared.heading_is_referenced):
+        if self._shared.position_is_referenced and not self._shared.heading_is_referenced:
+            return False
+        if self._refused and self.time - self._heard_at <= self.timeout:
             return False
         return True if self.time - self._agreed_at <= self.timeout else None

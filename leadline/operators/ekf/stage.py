@@ -35,9 +35,11 @@ class Shared:
     has_gyro: bool = False
     depth_is_measured: bool = False
     heading_is_referenced: bool = False
-    position_is_referenced: bool = False
     crs: str = ""
-    """What north and east are in, once both of the above hold."""
+    """What north and east are in, once position and heading are both tied to fixes."""
+    first_fix: complex | None = None
+    convergence: float = 0.0
+    """The true heading of the frame's north."""
     frame: int = 0
     recoveries: int = 0
     trails: list[Follower] = field(default_factory=list)
@@ -46,6 +48,10 @@ class Shared:
     depths: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=1200))
     """Time and depth, about once a second."""
     _landmarks_of: "dict[Stage, list[int]]" = field(default_factory=dict)
+
+    @property
+    def position_is_referenced(self) -> bool:
+        return self.first_fix is not None
 
     def add_trail(self, clones: int) -> Trail:
         self.trails.append(trail := Trail(self.state, clones))

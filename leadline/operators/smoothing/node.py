@@ -14,7 +14,17 @@ from leadline.operators.parameters import param
 from leadline.operators.rows import Rows
 from leadline.operators.smoothing.ranges import RangeAid
 from leadline.operators.smoothing.walls import WallAid
-from leadline.streams.estimates import Beacon, CheckedRange, Pose, Sighting, Step, TrackPoint, Wall, crs_of
+from leadline.streams.estimates import (
+    Beacon,
+    CheckedRange,
+    Pose,
+    Sighting,
+    Step,
+    TrackPoint,
+    Wall,
+    convergence_of,
+    crs_of,
+)
 from leadline.streams.messages import Fix, Range
 
 
@@ -40,7 +50,7 @@ class Smoother(Operator):
     def start(self) -> None:
         self._steps, self._poses, self._fixes = Rows(11), Rows(7), Rows(4)
         self._ranging, self._sonar = RangeAid(self), WallAid(self)
-        self._crs = ""
+        self._crs, self._convergence = "", 0.0
 
     @optional
     def on_range(self, message: Range) -> None:
@@ -87,6 +97,8 @@ class Smoother(Operator):
     def on_fix(self, fix: Fix) -> None:
         if fix.north is None or fix.east is None:
             raise ValueError("this fix has no north and east: put a local_fix node before the smoother")
+        if not len(self._fixes):
+            self._convergence = convergence_of(fix)
         self._crs = self._crs or crs_of(fix)
         self._fixes.add((fix.t, fix.north, fix.east, noise.stated(fix.sigma, noise.FIX_SIGMA)))
 
@@ -96,7 +108,9 @@ class Smoother(Operator):
             self._repeat_filter(poses, table)
             return
         t, forward, starboard, turn, sigma, sigma_turn, drift, heading, compass, depth, rate = table.T
-        steps = Steps(t, forward + 1j * starboard, turn, sigma, sigma_turn, drift, heading, compass > 0, rate)
+        steps = Steps(
+            t, forward + 1j * starboard, turn, sigma, sigma_turn, drift, heading - self._convergence, compass > 0, rate
+        )
         filtered = Filtered(poses[:, 0], poses[:, 1] + 1j * poses[:, 2], poses[:, 3], poses[:, 4] > 0, *poses.T[5:])
         landmarks = [(beacon.t, complex(beacon.north, beacon.east)) for beacon in self._ranging.stays()]
         track, places = starting_track(steps, filtered, landmarks, self.speed_scale_sigma)

@@ -51,6 +51,12 @@ class MapUser(Component):
         return grid
 
 
+def crs_of_map(map_file: str, crs: str | None) -> str:
+    if not (path := Path(map_file)).is_file():
+        raise LeadlineError(f"there is no map file {path}")
+    return read_octree(path).crs if is_octree(path) else GridFile(path, "depth", crs).crs
+
+
 def usable_beams(ping: Multibeam, attitude: Attitude, depth: float, max_angle: float, most: int) -> Ping:
     """Up to `most` beams that returned and lie within `max_angle` of the vertical, evenly chosen."""
     directions = beam_directions(ping.angles, ping.tilts, attitude.roll, attitude.pitch, attitude.heading)

@@ -6,6 +6,7 @@ import numpy as np
 
 from leadline.navigation import noise
 from leadline.navigation.arrays import Points
+from leadline.navigation.geometry import major_sigma
 from leadline.navigation.particles import MAX_PARTICLES, modes_of
 from leadline.navigation.terrain.localiser import TIDE, Localiser, Tuning
 from leadline.navigation.terrain.matching import Ping
@@ -13,11 +14,13 @@ from leadline.operators.contract import Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import MapUser, relief
 from leadline.operators.terrain.particles import PingFilter
-from leadline.streams.estimates import Cloud
+from leadline.streams.estimates import Cloud, Pose, convergence_of
 from leadline.streams.messages import Fix, Multibeam
 
 _SEARCH_BEAMS = 32
 _CLOUD = 48
+_OFF_THE_MAP = 0.05  # of the beams
+_NO_DATA = "pings fell where the map has no data; check that the fixes are in its frame"
 
 
 class TerrainFilter(PingFilter, MapUser):
@@ -32,17 +35,23 @@ class TerrainFilter(PingFilter, MapUser):
     tide_sigma: float = param(1.0, "Prior error of depth against the map's datum, m", minimum=0, maximum=100)
     start_sigma: float = param(35.0, "With no fix: the error of starting at the map's (0, 0), m", above=0, maximum=1e5)
     max_sigma: float = param(1.0, "Converged needs a cloud this tight, m, or a quarter of the map's cell", above=0)
+    needs_map: bool = param(True, "If false and there is no map, it does nothing")
 
+    fixes = Output(Fix, "For an EKF: each from the pings of one short leg alone, so that it holds no dead reckoning")
     cloud = Output(Cloud, "A small sample after each ping that is used, for action_selector")
 
     def start(self) -> None:
         super().start()
+        self._guide: Pose | None = None
+        self._is_idle = self.map is None and not self.needs_map
+        if self._is_idle:
+            return
         self._terrain = self._open_map()
         self._tie_to_earth(self._terrain.crs)
         self._bias = self._terrain.bias * self._terrain.resolution
         self._prior: tuple[complex, float] | None = None
         """Where the search began, less the dead reckoning by then, and how wide it was."""
-        self._modes, self._strays = 0, 0
+        self._modes, self._strays, self._reached_map, self._has_fixed = 0, 0, False, False
 
     def _tuning(self, range_sigma: float = 0.15) -> Tuning:
         cell = self._terrain.resolution
@@ -69,6 +78,8 @@ class TerrainFilter(PingFilter, MapUser):
     @optional
     def on_fix(self, fix: Fix) -> None:
         """In the map's frame, or in degrees if the map has a coordinate system"""
+        if self._is_idle:
+            return
         place, sigma = self._on_map(fix), noise.stated(fix.sigma, noise.FIX_SIGMA)
         self._t = max(self._t, fix.t)
         if self._filter is None or not self._frame:
@@ -90,6 +101,7 @@ class TerrainFilter(PingFilter, MapUser):
 
     def _on_map(self, fix: Fix) -> complex:
         if fix.north is not None and fix.east is not None:
+            self._grid_north = -convergence_of(fix)
             return complex(fix.north, fix.east)
         if not self._terrain.crs:
             raise ValueError("a fix in degrees needs a map with a coordinate system: set the parameter `crs`")
@@ -98,7 +110,22 @@ class TerrainFilter(PingFilter, MapUser):
         return self._earth_tied.to_frame(fix.latitude, fix.longitude)
 
     def on_ping(self, ping: Multibeam) -> None:
-        self._take(ping)
+        if self._is_idle:
+            self.count("dropped")
+            self.warn("there are pings but no map, so the seabed is not used: give one with --set map=FILE")
+        else:
+            self._take(ping)
+
+    @optional
+    def on_guide(self, pose: Pose) -> None:
+        """From a filter with other aids and the same fixes: where to search on reaching the map, and when lost"""
+        self._guide = pose if self._frame else None
+
+    def _guided(self) -> tuple[complex, float] | None:
+        if (pose := self._guide) is None:
+            return None
+        sigma = major_sigma(pose.var_north, pose.cov_north_east, pose.var_east)
+        return complex(pose.north, pose.east), math.hypot(2 * sigma, 2 * self._terrain.resolution)
 
     def _begin_without_fix(self) -> None:
         low, high = self._terrain.bounds
@@ -115,18 +142,32 @@ class TerrainFilter(PingFilter, MapUser):
         assert self._filter is not None and self._prior is not None
         if (travelled := self._is_due(self._terrain.resolution)) is None:
             return
+        if self._filter.coverage < _OFF_THE_MAP and (guided := self._guided()):
+            self._search(*guided)
         localiser, cast = self._filter, self._terrain.cast
         stride = max(min(len(localiser.particles) // self.particles, len(ping.ranges) // _SEARCH_BEAMS), 1)
-        localiser.weigh(cast, ping._replace(directions=ping.directions[::stride], ranges=ping.ranges[::stride]))
-        if localiser.coverage < 0.05:
+        weighed = ping._replace(directions=ping.directions[::stride], ranges=ping.ranges[::stride])
+        localiser.weigh(cast, weighed)
+        self._reached_map |= localiser.coverage >= _OFF_THE_MAP
+        if localiser.coverage < _OFF_THE_MAP:
             self.count("off the map")
-            self.warn("pings fell where the map has no data; check that the fixes are in its frame")
+            if self._guide is None:
+                self.warn(_NO_DATA)
         localiser.resample()
         localiser.verify(cast, ping, travelled)
         self._modes = len(modes_of(localiser.particles.positions, localiser.particles.weights))
         self.cloud.emit(self._cloud(_CLOUD, ping.depth))
+        if self._modes == 1 and (fix := localiser.leg_fix(cast, weighed)):
+            place, sigma, self._has_fixed = fix[0], math.hypot(fix[1], self._bias), True
+            self.fixes.emit(
+                self._earth_tied.fix(ping.t, place, sigma)
+                if self._terrain.crs
+                else Fix(ping.t, place.real, place.imag, sigma=sigma)
+            )
         if localiser.is_lost:
             start, sigma = self._prior
+            if guided := self._guided():
+                start, sigma = guided[0] - self._reckoned, max(sigma, guided[1])
             low, high = self._terrain.bounds
             self._recover(
                 "the map stopped fitting",
@@ -154,7 +195,9 @@ class TerrainFilter(PingFilter, MapUser):
             self.figure("modes", self._modes)
             margin = 25 * self._terrain.resolution * (1 + 1j)
             self.relief.emit(relief(self._t, self._terrain, self._corners[0] - margin, self._corners[1] + margin))
-            if self._pinged and not self._filter.proven:
+            if self._pinged and self._guide and not self._reached_map:
+                self.warn(_NO_DATA)
+            elif self._pinged and not self._filter.proven and not (self._guide and self._has_fixed):
                 self.warn(
                     "the seabed never bore out one position: it may be too flat here, the fix too far off, "
                     "or `vertical` wrong"

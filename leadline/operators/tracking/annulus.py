@@ -50,7 +50,7 @@ class AnnulusRanges(RangeUser, Stage):
         self.count("used to start")
         if self._grid.is_sure and (spread := self._grid.spread()):
             state._shift_frame(spread.mean - state._point(), 2 * spread.sigma + float(self._file.sigmas.max()))
-            shared.position_is_referenced, shared.frame = True, shared.frame + 1
+            shared.first_fix, shared.frame = spread.mean, shared.frame + 1
 
     def _update(self, reading: Reading) -> None:
         state, number, place = self.state, reading.beacon, complex(self._file.places[reading.beacon])

@@ -28,7 +28,7 @@ class Selection:
     topic: str
     message_type: type[Message]
     origins: Mapping[str, Origin] | None
-    enu: bool
+    enu: bool | None
 
 
 def _field(message: Any, path: str) -> Any:
@@ -53,7 +53,8 @@ def _field(message: Any, path: str) -> Any:
 def _mapped(selection: Selection) -> Callable[[RosTopic, Any], Found]:
     origins = selection.origins or {}
     steps = {
-        name: conversion(name, selection.message_type, one, one.unit, selection.enu) for name, one in origins.items()
+        name: conversion(name, selection.message_type, one, one.unit, selection.enu is not False)
+        for name, one in origins.items()
     }
 
     def convert(_: RosTopic, message: Any) -> Found:
@@ -101,7 +102,7 @@ class Bag(Reader):
         if convert is None or (selection and channel.topic != selection.ros_topic):
             return None
         try:
-            decode, state = decoder(channel), RosTopic(self._options)
+            decode, state = decoder(channel), RosTopic(self._options, selection.enu if selection else None)
         except ValueError as error:
             self._ledger.warn(f"{channel.topic}: {error}")
             return None

@@ -1,6 +1,6 @@
 """From ROS's message types to ours. Each function gives topics and their fields, and raises ValueError to refuse.
 
-ROS has the world east, north, up and the body forward, left, up, except in a frame whose name ends in _ned.
+ROS has the world east, north, up and the body forward, left, up, except in a frame whose name ends in _ned or _frd.
 The marine types have our axes.
 """
 
@@ -30,10 +30,6 @@ def euler_angles(q: Any) -> tuple[float, float, float]:
         math.asin(min(1.0, max(-1.0, 2 * (w * y - z * x) / norm))),
         math.atan2(2 * (w * z + x * y), norm - 2 * (y * y + z * z)),
     )
-
-
-def _hand(message: Any) -> int:
-    return 1 if message.header.frame_id.endswith("_ned") else -1
 
 
 def _sigma(*variances: float) -> float | None:
@@ -67,14 +63,18 @@ def _velocity(vector: Any, hand: int, valid: bool, covariance: Any) -> dict[str,
 class RosTopic:
     """One topic of a bag."""
 
-    def __init__(self, water: Water) -> None:
-        self._water = water
+    def __init__(self, water: Water, enu: bool | None = None) -> None:
+        self._water, self._enu = water, enu
         self._before: tuple[complex, float] | None = None
+
+    def _hand(self, message: Any) -> int:
+        enu = not message.header.frame_id.endswith(("_ned", "_frd")) if self._enu is None else self._enu
+        return -1 if enu else 1
 
     def imu(self, imu: Any) -> Found:
         if imu.orientation_covariance[0] < 0:
             raise ValueError("it holds no orientation")
-        hand, (roll, pitch, yaw), spin = _hand(imu), euler_angles(imu.orientation), imu.angular_velocity
+        hand, (roll, pitch, yaw), spin = self._hand(imu), euler_angles(imu.orientation), imu.angular_velocity
         rate = hand * (spin.y * math.sin(roll) + spin.z * math.cos(roll)) / max(math.cos(pitch), 0.1)
         has_gyro = imu.angular_velocity_covariance[0] >= 0 and (spin.x or spin.y or spin.z)
         yield (
@@ -95,7 +95,7 @@ class RosTopic:
         yield "fix", {"latitude": fix.latitude, "longitude": fix.longitude, "sigma": sigma}
 
     def odometry(self, odometry: Any) -> Found:
-        pose, before, hand = odometry.pose.pose, self._before, _hand(odometry)
+        pose, before, hand = odometry.pose.pose, self._before, self._hand(odometry)
         place, yaw = self._before = complex(pose.position.x, pose.position.y), euler_angles(pose.orientation)[2]
         moved = (place - before[0]) * cmath.exp(-1j * before[1]) if before else 0j
         turn = wrap(yaw - before[1]) if before else 0.0
@@ -103,7 +103,7 @@ class RosTopic:
 
     def twist(self, twist: Any) -> Found:
         variances = twist.twist.covariance[[0, 7]]
-        yield "dvl", _velocity(twist.twist.twist.linear, _hand(twist), variances[0] >= 0, variances)
+        yield "dvl", _velocity(twist.twist.twist.linear, self._hand(twist), variances[0] >= 0, variances)
 
     def pressure(self, pressure: Any) -> Found:
         sigma = _sigma(pressure.variance / (self._water.density * 9.80665) ** 2)
@@ -156,7 +156,7 @@ class RosTopic:
         yield (
             "sonar",
             {
-                "bearing": _hand(cloud) * cmath.phase(places[-1]),
+                "bearing": self._hand(cloud) * cmath.phase(places[-1]),
                 "bin_size": abs(complex(steps.mean())),
                 "echoes": echoes.clip(0, 255),
             },

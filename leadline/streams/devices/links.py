@@ -94,6 +94,8 @@ class Link:
         port = socket.socket(family, kind)
         try:
             port.settimeout(_CONNECT_WITHIN)
+            if address.scheme == "udp":  # chart plotters are often fed by broadcast
+                port.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
             if address.scheme == "tcpin":
                 port.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             (port.bind if address.listens else port.connect)(place)

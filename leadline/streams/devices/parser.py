@@ -33,7 +33,9 @@ class Water(Struct):
 
     def depth(self, pascals: float) -> float:
         if pascals < self.surface_pressure / 2:
-            raise ValueError("the pressure is under half of the air's; if it is relative, set surface_pressure to 0")
+            raise ValueError(
+                "the pressure is under half of the air's: is it in Pa? If it is relative, set surface_pressure to 0"
+            )
         return (pascals - self.surface_pressure) / (self.density * 9.80665)
 
 

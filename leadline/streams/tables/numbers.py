@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
 
+from leadline.errors import excerpt
 from leadline.streams.tables import units
 from leadline.streams.tables.text import tidy
 
@@ -61,13 +62,13 @@ def is_time_of_day(cell: str) -> bool:
     return _TIME_OF_DAY.fullmatch(tidy(cell)) is not None
 
 
-def from_date(cell: str, layout: str | None = None) -> float:
-    """Unix seconds, or for a time with no date seconds of the day. A date with no zone is in UTC."""
+def from_date(cell: str, layout: str | None = None, east_of_utc: float = 0.0) -> float:
+    """Unix seconds, or for a time with no date seconds of the day. `east_of_utc` serves where it names no zone."""
     cell = tidy(cell)
     if not layout and (found := _TIME_OF_DAY.fullmatch(cell)):
-        return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3].replace(",", "."))
+        return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3].replace(",", ".")) - east_of_utc
     if not layout and (found := _YEAR_FIRST.fullmatch(cell[:64])):
-        zone = found[6] if found[6] and found[6][0] in "+-" else "Z"
+        zone = "" if not found[6] else found[6] if found[6][0] in "+-" else "Z"
         cell = f"{found[1]}-{found[2]}-{found[3]}T{found[4]:0>2}{found[5]}{zone}"
     try:
         moment = datetime.strptime(cell, layout) if layout else datetime.fromisoformat(cell)
@@ -79,7 +80,27 @@ def from_date(cell: str, layout: str | None = None) -> float:
                 "may have the day or the month first: write 2024-03-12 10:00:00, or give `time_format` in a mapping"
             ) from None
         raise ValueError("is neither seconds nor an ISO date, such as 2024-03-12 10:00:00.5") from None
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    return moment.timestamp() if moment.tzinfo else moment.replace(tzinfo=UTC).timestamp() - east_of_utc
+
+
+def _zone(unit: str) -> float:
+    if found := re.fullmatch(r"(?:utc|gmt)? ?([+-])(\d\d?):?(\d\d)?", unit.lower()):
+        return float(found[1] + "60") * (60 * int(found[2]) + int(found[3] or 0))
+    if unit and not (units.is_unit(unit) or re.match(r"gmt|z$|iso|yy|hh", unit.lower())):
+        raise ValueError(f"the zone {excerpt(unit)} is not known: write it as UTC, or as in UTC+2")
+    return 0.0
+
+
+def with_hemisphere(read: Callable[[str], float]) -> Callable[[str], float]:
+    """For 42.2 S as well as -42.2."""
+
+    def signed(cell: str) -> float:
+        cell = tidy(cell)
+        if len(cell) > 1 and cell[-1] in "NSEW" and cell[0] != "-":
+            return read(cell[:-1].rstrip("° ")) * (-1 if cell[-1] in "SW" else 1)
+        return read(cell.rstrip("°"))
+
+    return signed
 
 
 def time_reader(sample: Sequence[str], unit: str, mark: str | None, layout: str | None) -> Callable[[str], float]:
@@ -91,11 +112,14 @@ def time_reader(sample: Sequence[str], unit: str, mark: str | None, layout: str 
         except ValueError:
             continue
     if layout or sum(":" in cell for cell in sample) > len(numbers):
-        return lambda cell: from_date(cell, layout)
+        east_of_utc = _zone(unit)
+        return lambda cell: from_date(cell, layout, east_of_utc)
     if named := [word for word in unit.lower().split() if word not in units.CLOCK_NAMES]:
         factor = units.factor_of(" ".join(named), "time")
     else:
         usual = sorted(numbers)[len(numbers) // 2] if numbers else 0.0
+        if 1.9e13 < usual < 2.2e13 or 1.9e16 < usual < 2.2e16:
+            raise ValueError("these look like dates written as one number: give `time_format` in a mapping file")
         factor = 10.0 ** next((power for least, power in _EPOCHS if usual >= least), 0)
     exponent = f"e{round(math.log10(factor))}" if factor < 1 else ""
 

@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Collection, Generator, Iterable, Sequence
 from contextlib import closing
@@ -35,7 +36,7 @@ class Dialect:
     decimal: str | None = None
     encoding: str | None = None
     comment: str = "#"
-    header: bool = True
+    header: bool | None = None
     time_format: str | None = None
 
 
@@ -51,10 +52,10 @@ class Table:
         self.header_line = self._data_from = 0
         self._header_cells: list[str] = []
         self._separator = self.dialect.separator or ","
-        if self.dialect.header:
+        if required and self.dialect.header is not False:
             self._find_header(required, [*required, *optional])
         else:
-            self._find_width()
+            self._take_first_row(optional)
         self.header = [heading.name for heading in self.headings]
         for name in (*required, *optional):
             if self.header.count(name) > 1:
@@ -71,9 +72,7 @@ class Table:
                     continue
                 for separator in self.dialect.separator or _SEPARATORS:
                     self._separator = separator
-                    cells = self._split(line[:100_000].lstrip("#% ") if separator == " " else line[:100_000])[
-                        :_MOST_COLUMNS
-                    ]
+                    cells = self._split_header(line)[:_MOST_COLUMNS]
                     found = headings(cells, known) if any(map(str.isalpha, line[:200])) else []
                     named = len(set(required) & {heading.name for heading in found})
                     # A sentence in a title may hold the names too, but it holds many other words.
@@ -86,7 +85,7 @@ class Table:
         if best:
             names = [heading.name for heading in best[2]]
             missing = next((name for name in required if name not in names), required[0])
-            like = suggest(missing, names).replace("did you mean", "is it")
+            like = suggest(missing, set(names) - {missing}).replace("did you mean", "is it")
             raise self.error(
                 best[1],
                 f"no column '{missing}' in {excerpt(','.join(names), 100)}{'; ' + like if '?' in like else '.'} "
@@ -109,6 +108,10 @@ class Table:
         except csv.Error:
             return []
 
+    def _split_header(self, line: str) -> list[str]:
+        line = line[:100_000]
+        return self._split(re.sub(r"[ \t]{1,9}(?=[(\[])", "", line.lstrip("#% ")) if self._separator == " " else line)
+
     def _reader(self, lines: Iterable[str]) -> Any:
         if self._separator == " ":
             lines = (line.replace("\t", " ").strip() for line in lines)
@@ -122,12 +125,21 @@ class Table:
         self.headings = [one._replace(unit=one.unit or unit) for one, unit in zip(self.headings, cells, strict=True)]
         return True
 
-    def _find_width(self) -> None:
+    def _take_first_row(self, known: Collection[str]) -> None:
+        """With no names to look for, the first row is a header unless it holds a number."""
         with closing(self._lines()) as lines:
-            first = next((line for line in lines if line.strip() and not self._is_comment(line)), "")
+            filled = ((n, line) for n, line in enumerate(lines, 1) if line.strip() and not self._is_comment(line))
+            number, first = next(filled, (0, ""))
         guess = next((mark for mark in ";|\t," if mark in first), " ").replace("\t", " ")
-        self._separator = self.dialect.separator or guess
-        self.headings = [Heading(str(n), "", str(n)) for n in range(1, len(self._split(first)) + 1)]
+        self._separator, has_header = self.dialect.separator or guess, self.dialect.header
+        cells = self._split(first)
+        if has_header is None:
+            has_header = not any(re.fullmatch(r"[-+.,:/\d TZeE]*\d[Z.]?", cell.strip()[:64]) for cell in cells)
+        if has_header:
+            self._header_cells, self.header_line, self._data_from = self._split_header(first), number, number
+            self.headings = headings(self._header_cells, known)
+        else:
+            self.headings = [Heading(str(n), "", str(n)) for n in range(1, len(cells) + 1)]
 
     def _is_comment(self, text: str) -> bool:
         return bool(self.dialect.comment) and text.lstrip().startswith(self.dialect.comment)
