@@ -14,11 +14,13 @@ from leadline.operators.ekf.stage import Motion, Stage
 from leadline.operators.parameters import param
 from leadline.replay.evaluation import evaluate
 from leadline.replay.result import Result
+from leadline.report.monitor.server import Monitor
 from leadline.streams.messages import Message
 from leadline.streams.ordering import merge_by_time
 from leadline.streams.receiver import Receiver
 from leadline.streams.senders import Publisher, Sender
 from leadline.streams.sockets import Security, keygen
+from leadline.sweeps.sweep import sweep
 from leadline.version import __version__
 
 __all__ = [
@@ -27,6 +29,7 @@ __all__ = [
     "LeadlineError",
     "LogError",
     "Message",
+    "Monitor",
     "Motion",
     "Operator",
     "OperatorError",
@@ -53,4 +56,5 @@ __all__ = [
     "replay",
     "run",
     "simulate",
+    "sweep",
 ]

@@ -15,9 +15,11 @@ from leadline.navigation.terrain.grid_files import write_geotiff
 from leadline.replay import player
 from leadline.replay.csv_log import write_csv_log
 from leadline.replay.log import Log, Paths, as_paths, open_log
+from leadline.replay.pace import Pace
 from leadline.replay.recorded import differences, settings_to_repeat
 from leadline.replay.result import Result
 from leadline.replay.run import Run
+from leadline.report.monitor.server import Monitor
 from leadline.report.page import write_report
 from leadline.simulation.node import MAX_DURATION
 from leadline.simulation.scenarios import SCENARIOS
@@ -38,6 +40,7 @@ def replay(
     end: float | str | None = None,
     report: bool = True,
     progress: Progress | None = None,
+    monitor: Monitor | None = None,
 ) -> Result:
     """Run a graph over a log, a list of logs to merge, or over (input name, message) pairs in time order.
 
@@ -55,16 +58,21 @@ def replay(
     for warning in differences(source.about, plan):
         source.ledger.warn(warning)
     bounds = player.window(source.span, start, end)
-    events = player.play(source.events(), bounds, speed)
+    events = player.play(source.events(), bounds, None if monitor else speed)
     if progress and source.span:
         events = _reporting(events, max(bounds[0], source.span[0]), min(bounds[1], source.span[1]), progress)
     run = Run(plan, folder, source.ledger)
+    if monitor:
+        watch = monitor._attach(run, pace := Pace(speed), source.span, lambda: 0)
+        events = watch.passing(pace.paced(events, watch.tick))
     run.feed(events)
-    return conclude(run.close(source.name), run, report)
+    return conclude(run.close(source.name), run, report, monitor)
 
 
-def conclude(result: Result, run: Run, report: bool) -> Result:
+def conclude(result: Result, run: Run, report: bool, monitor: Monitor | None) -> Result:
     """Write the report, and raise whatever ended the run early."""
+    if monitor:
+        monitor._end(run.status if run.error else "ended")
     if run.folder.path and report and not isinstance(run.error, OSError):
         write_report(result, run.folder.path / "report.html")
     if run.error:
@@ -120,16 +128,20 @@ def read_log(
     return reactivex.defer(lambda _: reactivex.from_iterable(player.play(source.events(), bounds, speed)))
 
 
-def simulate(
-    scenario: str, out: str | Path, *, seed: int = 0, duration: float | None = None, false_ranges: float = 0.3
-) -> dict[str, int]:
-    """Write a simulated dive to `out`/log, and its truth to `out`/truth. Gives the number of rows of each topic."""
+def check_simulation(scenario: str, seed: int, duration: float | None, false_ranges: float) -> None:
     if scenario not in SCENARIOS:
         raise LeadlineError(f"unknown scenario '{scenario}': {suggest(scenario, SCENARIOS)}")
     if duration is not None and not 0 < duration <= MAX_DURATION:
         raise LeadlineError(f"the duration must be above 0 and at most {MAX_DURATION:.0f} s")
     if not 0 <= false_ranges <= 1 or seed < 0:
         raise LeadlineError("the share of false ranges must be from 0 to 1, and the seed from 0 up")
+
+
+def simulate(
+    scenario: str, out: str | Path, *, seed: int = 0, duration: float | None = None, false_ranges: float = 0.3
+) -> dict[str, int]:
+    """Write a simulated dive to `out`/log, and its truth to `out`/truth. Gives the number of rows of each topic."""
+    check_simulation(scenario, seed, duration, false_ranges)
     log, truth = Path(out) / "log", Path(out) / "truth"
     for folder in (log, truth):
         if folder.exists():

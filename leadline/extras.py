@@ -8,6 +8,8 @@ from leadline.errors import LeadlineError
 _EXTRAS = {
     "rosbags": ("ros", "rosbags", "ROS bags need"),
     "pymavlink": ("mavlink", "pymavlink", "MAVLink needs"),
+    "distributed": ("sweep", "distributed", "Sweeps need"),
+    "dask": ("sweep", "distributed", "Sweeps need"),
     "serial": ("serial", "pyserial", "Serial ports need"),
 }
 

@@ -17,8 +17,10 @@ from leadline.replay.convert import convert_log
 from leadline.replay.inventory import inventory
 from leadline.replay.live import LiveRun, warm_kernels
 from leadline.replay.log import Paths, as_paths, open_log
+from leadline.replay.pace import Pace
 from leadline.replay.recorder import Recorder, about_run
 from leadline.replay.result import Result
+from leadline.report.monitor.server import Monitor
 from leadline.simulation.emulators import EMULATORS
 from leadline.streams.devices.position import KINDS as POSITION_KINDS
 from leadline.streams.devices.position import PositionOutlet, without_echo
@@ -52,6 +54,7 @@ def run(
     host: str | None = None,
     security: Security | None = None,
     report: bool = True,
+    monitor: Monitor | None = None,
     on_ready: Callable[[dict[str, list[str]]], None] | None = None,
     on_warning: Notice | None = None,
 ) -> Result:
@@ -103,10 +106,13 @@ def run(
         if record:
             live.record(recorder := Recorder(Path(record), about_run(part.whole), on_warning))
             stack.callback(recorder.close)
+        if monitor:
+            watch = monitor._attach(live.run, None, None, lambda: len(waiting) + receiver._held)
+            live.watching, live.on_idle = watch.passing, watch.tick
         if on_ready:
             on_ready({"listen": receiver.endpoints, "publish": [publisher.endpoint] if publisher else []})
         result = live.until(stop.is_set)
-    return conclude(result, live.run, report)
+    return conclude(result, live.run, report, monitor)
 
 
 def _check_options(part: Part, subscribe: object, publish: object, record: str | Path | None) -> None:
@@ -167,7 +173,7 @@ def emulate(
             stack.callback(emulator.close)
             emulator.start()
         on_ready()
-        for event in player.paced(source.events(), speed, stop.wait):
+        for event in Pace(speed).paced(source.events(), stop.is_set):
             if stop.is_set():
                 break
             for emulator in emulators:

@@ -13,7 +13,19 @@ import msgspec
 import typer
 
 from leadline import live
-from leadline.cli.options import GraphName, LogPaths, Out, Report, Sets, Speed, Start, settings
+from leadline.cli.options import (
+    GraphName,
+    LogPaths,
+    MonitorAt,
+    Out,
+    Report,
+    Sets,
+    Speed,
+    Start,
+    Watched,
+    monitoring,
+    settings,
+)
 from leadline.cli.terminal import note, say, showing_result, warn
 from leadline.errors import LeadlineError
 from leadline.replay.live import admitted
@@ -104,13 +116,15 @@ def run(
         str | None, typer.Option(metavar="NAME", help="Run only this host's part of a split graph.")
     ] = None,
     report: Report = True,
+    watched: Watched = False,
+    monitor_at: MonitorAt = None,
     key: Key = None,
     allow: Allow = None,
     server_key: ServerKey = None,
     insecure: Insecure = False,
 ) -> None:
     """Run a graph on messages from the network. Ctrl-C or SIGTERM ends it and writes the output folder."""
-    with showing_result(out) as show:
+    with showing_result(out) as show, monitoring(watched, monitor_at) as monitor:
         result = live.run(
             graph,
             stop=stop_on_signals(),
@@ -129,6 +143,7 @@ def run(
             host=host,
             security=Security(key=key, allow=allow, server_key=server_key, insecure=insecure),
             report=report,
+            monitor=monitor,
             on_ready=ready,
             on_warning=warn,
         )

@@ -1,12 +1,16 @@
 """Arguments that several commands share."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from leadline.cli.terminal import note
 from leadline.errors import LeadlineError, excerpt
 from leadline.graphs.settings import Typed
+from leadline.report.monitor.server import Monitor
 
 GraphName = Annotated[str, typer.Argument(metavar="GRAPH", help="A graph file, or the name of a bundled graph.")]
 LogPaths = Annotated[
@@ -29,6 +33,10 @@ Start = Annotated[
     typer.Option("--from", metavar="T", help="Start at this time of the log; +60 is a minute after it begins."),
 ]
 End = Annotated[str | None, typer.Option("--to", metavar="T", help="Stop after this time, given in the same way.")]
+Watched = Annotated[bool, typer.Option("--monitor", help="Serve a page that shows the run as it goes.")]
+MonitorAt = Annotated[
+    str | None, typer.Option(metavar="[HOST:]PORT", help="Serve it here. Beyond loopback, its address holds a token.")
+]
 Report = Annotated[bool, typer.Option(help="Write report.html.")]
 
 
@@ -40,3 +48,13 @@ def settings(assignments: list[str] | None) -> dict[str, object]:
             raise LeadlineError(f"--set takes NAME=VALUE, not {excerpt(assignment)}")
         values[name.strip()] = Typed(value)
     return values
+
+
+@contextmanager
+def monitoring(wanted: bool, address: str | None, paused: bool = False) -> Iterator[Monitor | None]:
+    if not (wanted or address or paused):
+        yield None
+        return
+    with Monitor(address, paused=paused) as monitor:
+        note(f"monitor at {monitor.url}" + ("; press Play there" if paused else ""), "green")
+        yield monitor

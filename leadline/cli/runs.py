@@ -2,14 +2,28 @@
 
 import json
 import shutil
+import tempfile
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from leadline import api
-from leadline.cli.options import End, GraphName, LogPaths, Out, Report, Sets, Speed, Start, settings
-from leadline.cli.terminal import progress_bar, say, show_table, showing_result
+from leadline.cli.options import (
+    End,
+    GraphName,
+    LogPaths,
+    MonitorAt,
+    Out,
+    Report,
+    Sets,
+    Speed,
+    Start,
+    Watched,
+    monitoring,
+    settings,
+)
+from leadline.cli.terminal import note, progress_bar, say, show_table, showing_result
 from leadline.errors import LeadlineError, suggest
 from leadline.replay import evaluation
 from leadline.simulation.scenarios import BEACON_DEPTH, SCENARIOS
@@ -21,6 +35,7 @@ DEMOS = {
     "beacons": ("lbl", "beacon-slam", [f"beacon_depth={BEACON_DEPTH:g}"]),
     "walls": ("harbour", "wall-slam", []),
     "terrain": ("seabed", "terrain-nav", [_SEABED]),
+    "fused": ("voyage", "fused-nav", [f"beacon_depth={BEACON_DEPTH:g}", _SEABED]),
     "active": ("plain", "terrain-active-simulated", [_SEABED]),
     "explore": ("straight", "beacon-explore-simulated", []),
 }
@@ -36,9 +51,16 @@ def replay(
     start: Start = None,
     end: End = None,
     report: Report = True,
+    watched: Watched = False,
+    monitor_at: MonitorAt = None,
+    paused: Annotated[
+        bool, typer.Option("--paused", help="With the monitor, and waiting for its Play button.")
+    ] = False,
 ) -> None:
     """Run a graph over a log, and write the output folder."""
-    with showing_result(out) as show:
+    with showing_result(out) as show, monitoring(watched, monitor_at, paused) as monitor:
+        if monitor and speed is None and not paused:
+            note("this runs flat out; to have time to look, add --speed 20 or --paused", "dim")
         with progress_bar("replaying") as progress:
             result = api.replay(
                 graph,
@@ -50,12 +72,15 @@ def replay(
                 end=end,
                 report=report,
                 progress=progress,
+                monitor=monitor,
             )
         show(result)
 
 
 def demo(
-    name: Annotated[str, typer.Argument(help=f"One of: {', '.join(DEMOS)}.")] = "beacons", out: Out = Path("demo")
+    name: Annotated[str, typer.Argument(help=f"One of: {', '.join(DEMOS)}.")] = "beacons",
+    out: Out = Path("demo"),
+    watched: Annotated[bool, typer.Option("--monitor", help="Watch it in a browser, at 20 times real time.")] = False,
 ) -> None:
     """Simulate a dive, replay it, and compare the result with the truth."""
     if name not in DEMOS:
@@ -76,11 +101,37 @@ def demo(
         truth = out / "truth.csv"
     say(f"$ leadline replay {graph} {dive / 'log'} --out {out} " + " ".join(f"--set {one}" for one in sets), "dim")
     say("The first run compiles its kernels, which takes some seconds.\n", "dim")
-    replay(graph, [dive / "log"], out, sets)
-    on_map = graph.startswith("terrain")
+    replay(graph, [dive / "log"], out, sets, speed=20.0 if watched else None, watched=watched)
+    on_map = graph.startswith(("terrain", "fused"))
     track = out / "trajectory.csv" if on_map or steers else out
+    if name == "fused":
+        _compare_aids(dive, out, sets)
+        return
     say(f"\n$ leadline evaluate {track} {truth}" + (" --no-align" if on_map else ""), "dim")
     evaluate(track, truth, align=not on_map)
+
+
+def _compare_aids(dive: Path, out: Path, sets: list[str]) -> None:
+    say(
+        "\nThe same graph with one aid at a time. Each has the GPS fixes of the first ten seconds. Errors "
+        "in m, with no fit:"
+    )
+    rows = []
+    with tempfile.TemporaryDirectory() as scratch:
+        for label, aids in (
+            ("GPS", []),
+            ("walls", ["sonar"]),
+            ("beacons", ["range"]),
+            ("seabed", ["multibeam"]),
+            ("all", None),
+        ):
+            if aids is not None:
+                log = [dive / "log" / f"{topic}.csv" for topic in ("attitude", "depth", "dvl", "fix", *aids)]
+                api.replay("fused-nav", log, out=scratch, params=settings(sets), report=False)
+            scores = evaluation.evaluate(out if aids is None else scratch, dive / "truth", align=False)
+            errors = scores["trajectory"]["rmse"], scores["trajectory"]["final"], scores["smoothed"]["rmse"]
+            rows.append([label, *(f"{error:.2f}" for error in errors)])
+    show_table(["aid", "causal RMS", "at the end", "smoothed RMS"], rows, 1)
 
 
 def simulate(

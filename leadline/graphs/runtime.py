@@ -1,7 +1,7 @@
 """Runs a plan. Each admitted message goes through the nodes in topological order before the next."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from leadline.errors import GraphError, LeadlineError, OperatorError, excerpt, suggest
@@ -283,6 +283,24 @@ class Runtime:
         """Whether places may have a latitude. Of the nodes on another host, nothing is known."""
         return not self.plan.inputs or any("_earth_tied" in vars(running.operator) for running in self._nodes)
 
+    def tap(self, source: Source, handler: Handler) -> None:
+        """One more sink, for an onlooker."""
+        port = self._ports[source]
+        port.targets, port.only = [*port.targets, _Target(handler)], None
+
+    def entrances(self) -> Iterator[tuple[str, object, str, bool]]:
+        """Each way into a node's code: the node, the attribute and its owner, and whether it takes a message."""
+        for running in self._nodes:
+            yield from ((running.node.name, link, "handler", True) for link in running.links)
+            if running.operator._settles():
+                yield running.node.name, running.operator, "settle", False
+
+    def glimpse(self) -> tuple[list[Message], dict[str, int]]:
+        """What the nodes believe of the world just now, and how many messages each holds back."""
+        operators = {running.node.name: running.operator for running in self._nodes if not running.failed}
+        beliefs = [message for operator in operators.values() for message in operator._beliefs()]
+        return beliefs, {name: operator._backlog() for name, operator in operators.items()}
+
     def sent(self, source: Source) -> int:
         return self._ports[source].sent
 
@@ -291,6 +309,7 @@ class Runtime:
         accounts = {}
         for running in self._nodes:
             node, ledger = running.node, running.ledger
+            counts = dict(ledger.counts)  # the monitor's thread reads this while the node counts on
             received: dict[str, int] = defaultdict(int)
             for edge in node.edges:
                 received[edge.port] += self.sent(edge.source)
@@ -300,12 +319,12 @@ class Runtime:
                 "in": sum(received.values()),
                 "out": sum(emitted.values()),
                 **{
-                    what: sum(n for key, n in ledger.counts.items() if key.rpartition(".")[2] == what)
+                    what: sum(n for key, n in counts.items() if key.rpartition(".")[2] == what)
                     for what in ("rejected", "late", "dropped")
                 },
                 "inputs": dict(received),
                 "outputs": emitted,
-                "counts": dict(sorted(ledger.counts.items())),
+                "counts": dict(sorted(counts.items())),
                 "figures": dict(ledger.figures),
                 "warnings": dict(ledger.warnings),
                 "parameters": node.parameters(),

@@ -56,6 +56,9 @@ class Scgp(Sifter, Operator):
             elif self._reaches(self._due):
                 self._judge_due()
 
+    def _backlog(self) -> int:
+        return sum(map(len, self._windows.values()))
+
     def _reaches(self, t: float) -> bool:
         return t <= self._placed_until or self._poses.reaches(t)
 

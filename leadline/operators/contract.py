@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import inspect
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import SimpleNamespace
@@ -116,6 +116,14 @@ class Component:
         """Random numbers that depend on the graph's seed and the node's name alone."""
         digest = hashlib.sha256(f"{self._ledger.name}.{self._label}".encode()).digest()
         return np.random.default_rng([self._ledger.seed, int.from_bytes(digest[:16])])
+
+    def _beliefs(self) -> Iterable[Message]:
+        """For the monitor: the map or the particles as they stand. It must change nothing, nor draw a random number."""
+        return ()
+
+    def _backlog(self) -> int:
+        """For the monitor: how many messages wait inside."""
+        return len(getattr(self, "_waiting", ()))
 
     def _tie_to_earth(self, crs: str) -> None:
         """From now on, the places that this emits get a latitude and a longitude. The first system given holds."""

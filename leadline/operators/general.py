@@ -135,21 +135,21 @@ class TimeShift(Operator):
     out = Output(Message, like="message")
 
     def start(self) -> None:
-        self._held: deque[Message] = deque()
+        self._waiting: deque[Message] = deque()
 
     def on_message(self, message: Message) -> None:
-        self._held.append(replace(message, t=message.t + self.offset))
+        self._waiting.append(replace(message, t=message.t + self.offset))
         self.on_clock(message)
 
     @optional
     def on_clock(self, message: Message) -> None:
         """Any stream that tells the time"""
-        while self._held and (self._held[0].t <= message.t or len(self._held) > _MAX_HELD):
-            self.out.emit(self._held.popleft())
+        while self._waiting and (self._waiting[0].t <= message.t or len(self._waiting) > _MAX_HELD):
+            self.out.emit(self._waiting.popleft())
 
     def finish(self) -> None:
-        while self._held:
-            self.out.emit(self._held.popleft())
+        while self._waiting:
+            self.out.emit(self._waiting.popleft())
 
 
 class PoseAt(Operator):

@@ -84,6 +84,8 @@ class LiveRun:
         if forward:
             self.run.runtime.on_feedback_pass = self._packer.next_pass
         self._flushed = time.monotonic()
+        self.watching: Callable[[Iterator[Event]], Iterator[Event]] = iter
+        self.on_idle: Callable[[], None] = lambda: None
 
     def record(self, recorder: Recorder) -> None:
         self._recorder = recorder
@@ -95,7 +97,7 @@ class LiveRun:
         for position in self._positions:
             position.start()
         if self._part.incoming is None:
-            self.run.feed(self._passing(admitted(self._receiver, self._queue, stopping, self._idle)))
+            self.run.feed(self.watching(self._passing(admitted(self._receiver, self._queue, stopping, self._idle))))
         else:
             last, ending = self._follow(stopping)
         self._receiver._devices.close()
@@ -113,6 +115,7 @@ class LiveRun:
         return result
 
     def _idle(self) -> None:
+        self.on_idle()
         if time.monotonic() - self._flushed >= _FLUSH_EVERY:
             self._flushed = time.monotonic()
             self.run.folder.flush()

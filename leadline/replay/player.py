@@ -1,10 +1,10 @@
 """Playing a log: a part of it, at a chosen speed."""
 
 import math
-import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 from leadline.errors import LeadlineError, excerpt
+from leadline.replay.pace import Pace
 from leadline.streams.messages import Event
 
 Moment = float | str | None
@@ -46,7 +46,7 @@ def check_speed(speed: float | None) -> None:
 def play(events: Iterator[Event], bounds: tuple[float, float], speed: float | None) -> Iterator[Event]:
     if bounds != (-math.inf, math.inf):
         events = _within(events, *bounds)
-    return events if speed is None else paced(events, speed, time.sleep)
+    return events if speed is None else Pace(speed).paced(events)
 
 
 def _within(events: Iterable[Event], start: float, end: float) -> Iterator[Event]:
@@ -55,14 +55,3 @@ def _within(events: Iterable[Event], start: float, end: float) -> Iterator[Event
             return
         if event[1].t >= start:
             yield event
-
-
-def paced(events: Iterable[Event], speed: float, sleep: Callable[[float], object]) -> Iterator[Event]:
-    """Each message is due at a fixed wall time, so that delays do not add up."""
-    origin: tuple[float, float] | None = None
-    for event in events:
-        origin = origin or (time.monotonic(), event[1].t)
-        wait = origin[0] + (event[1].t - origin[1]) / speed - time.monotonic()
-        if wait > 1e-3:
-            sleep(min(wait, 86400.0))
-        yield event

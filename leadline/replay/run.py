@@ -102,24 +102,43 @@ class Run:
         self.error = self.error or self.folder.error
         return Result(self.plan, tables, summary)
 
-    def _summary(self, source: str) -> dict[str, Any]:
-        plan, nodes = self.plan, self.runtime.accounts()
+    def _counts(self) -> tuple[dict[str, dict[str, int]], dict[str, int]]:
+        """Of each input, and of all else about the feed."""
         inputs = {
-            name: {"admitted": self.runtime.sent(Source("", name)), "late": 0, "dropped": 0} for name in plan.inputs
+            name: {"admitted": self.runtime.sent(Source("", name)), "late": 0, "dropped": 0}
+            for name in self.plan.inputs
         }
         other = {}
-        for key, count in sorted(self._feed.counts.items()):
+        for key, count in sorted(dict(self._feed.counts).items()):
             topic, _, what = key.partition(".")
             if topic in inputs and what:
                 inputs[topic][what] = count
             else:
                 other[key] = count
-        other |= {f"{ledger.name}: {key}": count for ledger in self.others for key, count in ledger.counts.items()}
+        return inputs, other | {f"{one.name}: {key}": n for one in self.others for key, n in dict(one.counts).items()}
+
+    def progress(self) -> dict[str, Any]:
+        """The summary's counts and warnings so far. Another thread may ask."""
+        nodes, warnings = self.runtime.accounts(), self._feed.listed()
+        warnings += [text for ledger in self.others for text in ledger.listed(f"{ledger.name}: ")]
+        warnings += [text for name, account in nodes.items() for text in listed(f"{name}: ", account["warnings"])]
+        return {
+            "inputs": self._counts()[0],
+            "nodes": nodes,
+            "warnings": warnings + [str(self.error)] * bool(self.error),
+        }
+
+    @property
+    def status(self) -> str:
+        return "interrupted" if isinstance(self.error, KeyboardInterrupt) else "failed" if self.error else "ok"
+
+    def _summary(self, source: str) -> dict[str, Any]:
+        plan, nodes, (inputs, other) = self.plan, self.runtime.accounts(), self._counts()
         return {
             "version": __version__,
             "graph": plan.name,
             "source": source,
-            "status": "interrupted" if isinstance(self.error, KeyboardInterrupt) else "failed" if self.error else "ok",
+            "status": self.status,
             "error": str(self.error) if self.error else None,
             "traceback": traceback.format_exception(self.error.__cause__)
             if self.error and self.error.__cause__

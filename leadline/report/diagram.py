@@ -60,7 +60,7 @@ def wiring_svg(plan: Plan) -> str:
     for box, (x, y) in places.items():
         radius = 4 if box.role == "node" else 18
         parts.append(
-            f'<rect class="{box.role}" x="{x}" y="{y - _HEIGHT / 2:.0f}" '
+            f'<rect class="{box.role}" data-name="{escape(box.name)}" x="{x}" y="{y - _HEIGHT / 2:.0f}" '
             f'width="{_WIDTH}" height="{_HEIGHT}" rx="{radius}"/>'
         )
         lines = (

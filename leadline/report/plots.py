@@ -1,19 +1,28 @@
 """The report's pictures. They follow the types of a graph's outputs, so they serve users' graphs too."""
 
-import io
 import math
-import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Ellipse
 
 from leadline.replay.result import Result
-from leadline.report.drawing import BLUE, GREEN, GREY, MOST_PANELS, ORANGE, PURPLE, RED, Outputs, grid_of
+from leadline.report.drawing import (
+    BLUE,
+    GREEN,
+    GREY,
+    MOST_PANELS,
+    ORANGE,
+    PURPLE,
+    RED,
+    Outputs,
+    drawing,
+    grid_of,
+    png_of,
+)
 from leadline.report.terrain import action_scores, clouds, shade
 from leadline.streams.estimates import (
     UNKNOWN,
@@ -28,8 +37,6 @@ from leadline.streams.estimates import (
     Wall,
 )
 
-_STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
-
 
 class Picture(NamedTuple):
     title: str
@@ -40,12 +47,10 @@ class Picture(NamedTuple):
 def pictures(result: Result) -> Iterator[Picture]:
     outputs = Outputs(result)
     for title, caption, draw in _PICTURES:
-        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a glyph that the font lacks is no reason to bother anyone
-            if figure := draw(outputs):
-                png = io.BytesIO()
-                figure.savefig(png, format="png", dpi=110, pil_kwargs={"compress_level": 3})
-                yield Picture(title, caption, png.getvalue())
+        with drawing():
+            png = (figure := draw(outputs)) and png_of(figure)
+        if png:
+            yield Picture(title, caption, png)
 
 
 def _ellipse(axes: Axes, row: np.void, colour: str) -> None:

@@ -111,7 +111,11 @@ class MavlinkEmulator(Emulator):
     def _encode(self, message: Message) -> bytes:
         pack, uptime, water = self._codec.pack, int(1000 * (host_time() - self._booted)), self._spec.options
         if isinstance(message, Attitude):
-            roll, pitch, rate = message.roll, message.pitch, message.turn_rate or 0.0
+            roll, pitch, rate = (
+                message.roll,
+                message.pitch,
+                math.nan if message.turn_rate is None else message.turn_rate,
+            )
             rates = (
                 -rate * math.sin(pitch),
                 rate * math.sin(roll) * math.cos(pitch),

@@ -33,7 +33,7 @@ class Ledger:
             self.warn(warning)
 
     def listed(self, prefix: str = "") -> list[str]:
-        return listed(prefix, self.warnings)
+        return listed(prefix, dict(self.warnings))
 
     def tell(self, listener: Callable[[str], None] | None) -> None:
         """Pass on every warning so far."""

@@ -111,6 +111,10 @@ class Receiver:
     def _ledgers(self) -> list[Ledger]:
         return [self._ledger, *(driver.ledger for driver in self._devices.drivers)]
 
+    @property
+    def _held(self) -> int:
+        return self._order.held if self._order else 0
+
     def _tell(self, listener: Callable[[str], None] | None) -> None:
         for ledger in self._ledgers:
             ledger.on_warning = listener

@@ -56,6 +56,10 @@ class Reorderer:
         self._ahead: list[Event] = []
         self._behind: list[Event] = []
 
+    @property
+    def held(self) -> int:
+        return len(self._heap)
+
     def push(self, events: Iterable[Event], now: float) -> None:
         """Take what arrived together. A run of messages in plain order, the usual case, is handled as one."""
         run: list[_Held] = []

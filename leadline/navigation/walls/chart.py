@@ -78,6 +78,7 @@ class Chart:
         self._state, self._gate, self._radius = state, gate, radius
         self.entries: list[Entry] = []
         self.open: dict[Hashable, Indices] = {}
+        self.closed: dict[int, Segment] = {}
         self._yaw = int(state.add([0.0], [yaw_sigma**2])[0])
         self._pose = [State.NORTH, State.EAST, State.HEADING, self._yaw]
         self.maps = LocalMaps(state)
@@ -161,6 +162,7 @@ class Chart:
         in_sight = [n for n, wall in self.segments().items() if wall.distance_to(position) < reach]
         staying = sorted(in_sight, key=lambda number: -self.entries[number].sightings)[:_MOST_CARRIED]
         leaving = [number for number in self._numbers() if number not in staying]
+        self.closed |= {number: wall for number, wall in self.segments().items() if number in leaving}
         self.maps.close(self.open, list(leaving))
         for number in leaving:
             self.entries[number].block = None

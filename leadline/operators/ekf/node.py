@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -137,6 +137,10 @@ class Ekf(Operator):
         if self._paced or (t > self._written and t - max(self._paced_at, self._silence_begins()) > _MOTION_SILENCE):
             self._paced, self._written = False, t
             self.pose.emit(self._estimate())
+
+    def _beliefs(self) -> Iterator[Message]:
+        for stage in self.stages.values():
+            yield from stage._beliefs()
 
     def _silence_begins(self) -> float:
         """At the start, a filter with a motion sensor gives it a moment to speak."""

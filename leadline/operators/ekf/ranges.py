@@ -1,6 +1,7 @@
 """The stage that maps beacons and navigates by their ranges."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -148,14 +149,21 @@ class BeaconRanges(Stage):
         (nn, ne), (_, ee) = self.state.P[np.ix_(block, block)].tolist()
         return Beacon(self.time, name, north, east, nn, ne, ee, max(entry.since, self._shared.began), entry.agreed)
 
+    def _beliefs(self) -> Iterator[Beacon | Candidate]:
+        for name, entry in sorted(self._field.entries.items()):
+            if entry.block is not None:
+                yield self._beacon(name, entry.block)
+            for rank, place in enumerate(entry.candidates, 1):
+                yield Candidate(self.time, name, place.real, place.imag, rank)
+
     def finish(self) -> None:
         field = self._field
-        for name, entry in sorted(field.entries.items()):
-            if entry.block is not None:
-                self.placed.emit(self._beacon(name, entry.block))
-                self.beacons.emit(self._beacon(name, entry.block))
-            for rank, place in enumerate(entry.candidates, 1):
-                self.candidates.emit(Candidate(self.time, name, place.real, place.imag, rank))
+        for belief in self._beliefs():
+            if isinstance(belief, Beacon):
+                self.placed.emit(belief)
+                self.beacons.emit(belief)
+            else:
+                self.candidates.emit(belief)
         if unlocated := sorted(set(field.entries) - set(field.located())):
             names = ", ".join(unlocated[:12]) + (", ..." if len(unlocated) > 12 else "")
             self.warn(f"not located: {names}. A beacon needs good ranges from a track that is not one straight line")

@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections import deque
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -105,6 +106,12 @@ class WallLines(Stage):
     def agrees(self) -> bool | None:
         matches = [matched for t, matched in self._recent if self.time - t <= self.timeout]
         return (sum(matches) >= 2 and 2 * sum(matches) >= len(matches)) or None
+
+    def _beliefs(self) -> Iterator[Wall]:
+        """Those of closed local maps as they last stood."""
+        for number, segment in (self._chart.closed | self._chart.segments()).items():
+            if (sightings := self._chart.entries[number].sightings) >= self.min_sightings:
+                yield wall_message(self.time, number, segment, sightings, [])
 
     def finish(self) -> None:
         joined = join(self._chart, self._reach)

@@ -1,6 +1,7 @@
 """Navigating by a given map."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,10 +16,10 @@ from leadline.operators.parameters import param
 from leadline.operators.terrain.common import MapUser, relief
 from leadline.operators.terrain.particles import PingFilter
 from leadline.streams.estimates import Cloud, Pose, convergence_of
-from leadline.streams.messages import Fix, Multibeam
+from leadline.streams.messages import Fix, Message, Multibeam
 
 _SEARCH_BEAMS = 32
-_CLOUD = 48
+_CLOUD, _SHOWN_CELLS = 48, 120
 _OFF_THE_MAP = 0.05  # of the beams
 _NO_DATA = "pings fell where the map has no data; check that the fixes are in its frame"
 
@@ -43,6 +44,7 @@ class TerrainFilter(PingFilter, MapUser):
     def start(self) -> None:
         super().start()
         self._guide: Pose | None = None
+        self._shown: tuple[complex, Message] | None = None
         self._is_idle = self.map is None and not self.needs_map
         if self._is_idle:
             return
@@ -186,6 +188,17 @@ class TerrainFilter(PingFilter, MapUser):
     def _is_converged(self, sigma: float) -> bool:
         tight = sigma <= max(self.max_sigma, self._terrain.resolution / 4) + self._bias
         return self._filter is not None and self._filter.proven and self._modes == 1 and tight and not self._strays
+
+    def _beliefs(self) -> Iterator[Message]:
+        if self._filter and self._pinged:
+            yield from super()._beliefs()
+            centre, reach = self._filter.particles.spread().mean, _SHOWN_CELLS * self._terrain.resolution
+            if self._shown is None or abs(centre - self._shown[0]) > reach / 3:
+                self._shown = (
+                    centre,
+                    relief(self._t, self._terrain, centre - reach * (1 + 1j), centre + reach * (1 + 1j)),
+                )
+            yield self._shown[1]
 
     def finish(self) -> None:
         super().finish()

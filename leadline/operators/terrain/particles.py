@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import usable_beams
 from leadline.streams.estimates import UNKNOWN, Cloud, Pose, Relief, Step
-from leadline.streams.messages import Attitude, Depth, Multibeam
+from leadline.streams.messages import Attitude, Depth, Message, Multibeam
 
 _SNAPSHOT = 400  # particles
 _PING_SILENCE = 1.0  # s after which steps pace the output
@@ -156,6 +157,14 @@ class PingFilter(Operator):
     def _cloud(self, count: int, depth: float) -> Cloud:
         assert self._filter is not None
         return Cloud(self._t, *np.ascontiguousarray(self._filter.poses(depth, self._filter.particles.sample(count)).T))
+
+    def _beliefs(self) -> Iterator[Message]:
+        if self._filter:
+            weights = self._filter.particles.weights
+            rows = np.searchsorted(np.cumsum(weights), (np.arange(_SNAPSHOT) + 0.5) / _SNAPSHOT).clip(
+                max=len(weights) - 1
+            )
+            yield Cloud(self._t, *self._filter.poses(self._depth or 0.0, rows).T)
 
     def finish(self) -> None:
         if not self._pinged and self._pinged_at > -math.inf:

@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections import deque
+from collections.abc import Iterator
 from typing import Literal
 
 from leadline.navigation import noise
@@ -164,13 +165,16 @@ class BeaconTracker(RangeUser, Operator):
         (place, nn, ne, ee), known = spread, (tracker.turn_variance, spread.sigma, 1, tracker.recoveries)
         self.pose.emit(Pose(self._t, place.real, place.imag, self._depth, heading, nn, ne, ee, converged, *known))
 
+    def _beliefs(self) -> Iterator[Beacon]:
+        for name, number in self._file.numbers.items():
+            place, nn, ne, ee = self._tracker.beacon(number)
+            yield Beacon(self._t, name, place.real, place.imag, nn, ne, ee, ranges=self._agreed[number])
+
     def finish(self) -> None:
         if self._tracker.spread() is None:
             return
-        for name, number in self._file.numbers.items():
-            place, *covariance = self._tracker.beacon(number)
-            nn, ne, ee = covariance
-            self.map.emit(Beacon(self._t, name, place.real, place.imag, nn, ne, ee, ranges=self._agreed[number]))
+        for beacon in self._beliefs():
+            self.map.emit(beacon)
         self.figure("range_scale", math.exp(self._setting.scale))
         if not self._was_sure:
             self.warn("the ranges never left just one place: that takes three beacons, or two and a turn")

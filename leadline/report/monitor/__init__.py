@@ -1,0 +1,1 @@
+"""The live monitor: one page that shows a run as it goes."""
