@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench docs install
+.PHONY: demo test lint bench studies docs install
 
 demo: install
 	$(BIN)/leadline demo
@@ -17,16 +17,15 @@ lint: install
 	$(BIN)/lint-imports
 
 bench: install
-	$(BIN)/python benchmarks/pass_through.py
-	$(BIN)/python benchmarks/ekf_step.py
-	$(BIN)/python benchmarks/network.py
-	$(BIN)/python benchmarks/walls.py
-	$(BIN)/python benchmarks/monte_carlo.py
 	$(BIN)/pip install --quiet --editable '.[bench]'
-	$(BIN)/python benchmarks/terrain_maps.py
-	for study in converge active slam; do $(BIN)/python benchmarks/terrain_studies.py $$study; done
-	for study in pure explore fleet survey; do $(BIN)/python benchmarks/range_studies.py $$study; done
-	$(BIN)/python benchmarks/kantor_room.py
+	$(BIN)/python benchmarks/run.py
+
+studies: install
+	for scenario in lbl straight room; do $(BIN)/python benchmarks/studies/honesty.py $$scenario; done
+	for study in converge active slam; do $(BIN)/python benchmarks/studies/terrain.py $$study; done
+	for study in pure explore fleet survey; do $(BIN)/python benchmarks/studies/ranging.py $$study; done
+	$(BIN)/python benchmarks/studies/kantor_room.py
+	$(BIN)/python benchmarks/studies/fusion.py
 
 docs: install
 	{ sed '/^## /,$$d' docs/operators.md; $(BIN)/leadline operators --markdown; } > docs/operators.tmp

@@ -5,10 +5,12 @@ import multiprocessing
 import resource
 import threading
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import msgpack
 import numpy as np
 import zmq
+from timing import Row, ratio
 
 import leadline
 from leadline.messages import Depth
@@ -97,31 +99,21 @@ def overload(policy):
         if next(seen) % 100 == 0:
             peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 
-    counts = through_graph(slowly, COUNT // 5 if policy == "block" else COUNT, overflow=policy)
-    print(
-        f"Overload with {policy}: peak memory {peaks[len(peaks) // 10]:.0f} MB after a tenth, "
-        f"{peaks[len(peaks) // 2]:.0f} half way, {peaks[-1]:.0f} MB "
-        f"at the end; {counts}"
-    )
+    through_graph(slowly, COUNT // 10 if policy == "block" else COUNT // 2, overflow=policy)
+    return peaks[len(peaks) // 10], peaks[-1]
 
 
-def main():
-    rounds = [(raw(COUNT)[0], typed(COUNT, None), typed(COUNT, 0.25)) for _ in range(3)]
-    peer, plain, ordered = np.max(rounds, axis=0)
-    print(f"A million messages, none lost, against raw pyzmq at {peer:,.0f} a second (target 0.5x):")
-    print(f"  typed and numbered: {plain / peer:.2f}x; also put in time order: {ordered / peer:.2f}x")
+def rows():
+    rounds = [(raw(COUNT)[0], typed(COUNT, None), typed(COUNT, 0.25)) for _ in range(5)]
+    peer, plain, ordered = np.median(rounds, axis=0)
+    work = "A lossless ZeroMQ stream, decoded and typed"
+    yield ratio(work, "Raw pyzmq PUSH/PULL", plain / peer, 0.7, f"{plain:,.0f} against {peer:,.0f} messages a second")
+    yield ratio("The same, and put in time order", "The same", ordered / peer)
     ages = []
     through_graph(lambda message: ages.append(time.monotonic() - message.t), PINGS, 0.001, max_delay=0)
     ours, theirs = (1e6 * np.percentile(each[100:], [50, 99]) for each in (ages, raw(PINGS, 0.001)[1]))
-    print(
-        f"Latency into an operator with max_delay 0: p50 {ours[0]:.0f} µs, p99 {ours[1]:.0f} µs; raw "
-        f"{theirs[0]:.0f} and {theirs[1]:.0f}"
-    )
-    for policy in ("block", "drop-oldest", "keep-latest"):
-        process = SPAWN.Process(target=overload, args=(policy,))
-        process.start()
-        process.join()
-
-
-if __name__ == "__main__":
-    main()
+    result = "{:.0f} and {:.0f} µs, against {:.0f} and {:.0f}".format(*ours, *theirs)
+    yield Row("Latency into an operator at p50 and p99, with no `max_delay`", "The same", result)
+    with ProcessPoolExecutor(1, SPAWN, max_tasks_per_child=1) as pool:
+        early, late = np.max(list(pool.map(overload, ("block", "drop-oldest", "keep-latest"))), axis=0)
+    yield Row("Memory when flooded, the worst policy", "", f"{early:.0f} MB after a tenth, {late:.0f} at the end")

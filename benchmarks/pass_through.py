@@ -1,7 +1,8 @@
-"""Five pass-through nodes, with their counting and type checks, against five `map`s in a bare reactivex chain."""
+"""Five pass-through nodes, with their counting and type checks, against five `map`s."""
 
 import reactivex
 from reactivex import operators as ops
+from streamz import Stream
 from timing import compare
 
 from leadline import Graph, Operator, Output
@@ -17,7 +18,7 @@ class Pass(Operator):
         self.out.emit(message)
 
 
-def main():
+def rows():
     messages = [Depth(float(t), 1.0) for t in range(COUNT)]
     events = [("n0", message) for message in messages]
     graph = Graph().input("n0", Depth).output("out", "n5")
@@ -31,10 +32,15 @@ def main():
 
     ours = reactivex.from_iterable(events).pipe(graph)
     peer = reactivex.from_iterable(messages).pipe(*(ops.map(lambda message: message) for _ in range(5)))
-    compare(
-        "Five pass-through nodes against reactivex", 0.7, lambda: drain(ours), lambda: drain(peer), COUNT, "message"
-    )
 
+    def with_streamz():
+        source = end = Stream()
+        for _ in range(5):
+            end = end.map(lambda message: message)
+        received = end.sink_to_list()
+        for message in messages:
+            source.emit(message)
+        assert len(received) == COUNT
 
-if __name__ == "__main__":
-    main()
+    peers = {"A bare reactivex chain": (1, lambda: drain(peer)), "streamz": (10, with_streamz)}
+    yield from compare("Five pass-through nodes", lambda: drain(ours), COUNT, "message", peers)

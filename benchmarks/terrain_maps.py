@@ -1,23 +1,17 @@
-"""Ray casts and insertions beside Embree and OctoMap, on one thread. The peers come with the `bench` extra.
-
-python benchmarks/terrain_maps.py [GRID]     by default on made-up seabed
-"""
+"""Ray casts and insertions beside Embree and OctoMap, on one thread."""
 
 import os
-import sys
-import time
-from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pyoctomap
 from embreex import mesh_construction, rtcore_scene
-from timing import compare
+from timing import CASES, Row, compare
 
 from leadline.navigation.terrain.casting import Raster, beam_directions
 from leadline.navigation.terrain.grid_files import GridFile
 from leadline.navigation.terrain.height_map import HeightMap
 from leadline.navigation.terrain.octree import Forest, Octree
-from leadline.navigation.terrain.octree_file import to_bytes
 from leadline.simulation.seabed import make_seabed, seabed_depth
 
 POSES, BEAMS, ALTITUDE, REACH = 800, 128, 40.0, 400.0
@@ -41,15 +35,7 @@ def rays_of(poses, beams):
     return np.repeat(poses[:, :3], len(beams), axis=0), directions.reshape(-1, 3)
 
 
-def accuracy(name, ranges, truth):
-    misses = abs(ranges.ravel() - truth.ravel())
-    print(
-        f"  {name} from the exact surface: median {np.nanmedian(misses):.3f} m, 99% "
-        f"{np.nanquantile(misses, 0.99):.3f}; {np.isnan(misses).mean():.1%} no hit"
-    )
-
-
-def height_maps(raster, terrain, poses):
+def height_maps(name, raster, terrain, poses):
     rows, columns = np.indices(raster.depths.shape)
     points = np.dstack(
         [raster.corner.real + rows * raster.spacing[0], raster.corner.imag + columns * raster.spacing[1], raster.depths]
@@ -59,16 +45,12 @@ def height_maps(raster, terrain, poses):
     mesh_construction.TriangleMesh(scene, np.stack([a, b, c, a, c, d], axis=2).reshape(-1, 3, 3).astype(np.float32))
     beams = fan()
     origins, directions = (array.astype(np.float32) for array in rays_of(poses, beams))
-    compare(
-        "Height-map casts against Embree",
-        2,
-        lambda: terrain.cast(poses, beams),
-        lambda: scene.run(origins, directions, query="DISTANCE"),
-        POSES * BEAMS,
-        "ray",
+    peers = {"Embree": (3, lambda: scene.run(origins, directions, query="DISTANCE"))}
+    yield from compare(
+        f"Height-map casts on {name}", lambda: terrain.cast(poses, beams), POSES * BEAMS, "ray", peers, 15
     )
     theirs = scene.run(origins, directions, query="DISTANCE")
-    accuracy("Embree's triangles", np.where(theirs < REACH, theirs, np.nan), terrain.cast(poses, beams))
+    assert np.nanmedian(abs(theirs - terrain.cast(poses, beams).ravel())) < 0.1
 
 
 def pings(terrain, lines, along):
@@ -94,15 +76,8 @@ def octrees(terrain, poses):
         for origin, ends in part:
             made["theirs"].insertPointCloud(ends, origin)
 
-    compare(
-        "Octree insertion against OctoMap",
-        10,
-        ours,
-        theirs,
-        sum(len(ends) for _, ends in survey[:200]),
-        "ray",
-        rounds=3,
-    )
+    count = sum(len(ends) for _, ends in survey[:200])
+    yield from compare("Octree insertion", ours, count, "ray", {"OctoMap": (10, theirs)}, 3)
     ours(survey), theirs(survey)
     tree, beams = made["ours"].compacted(), fan()
     origins, directions = rays_of(poses, beams)
@@ -113,25 +88,9 @@ def octrees(terrain, poses):
             if not made["theirs"].castRay(origin, direction, end, True, REACH):
                 end[:] = np.nan
 
-    compare(
-        "Octree casts against OctoMap", 5, lambda: tree.cast(poses, beams), cast_theirs, POSES * BEAMS, "ray", rounds=3
-    )
-    accuracy("Ours", tree.cast(poses, beams), terrain.cast(poses, beams))
-    accuracy("OctoMap's", np.linalg.norm(ends - origins, axis=1), terrain.cast(poses, beams))
-    return tree
-
-
-def threads(name, terrain, poses):
-    results, seconds, beams = [], [], fan()
-    for count in "12":
-        os.environ["LEADLINE_THREADS"] = count
-        laps = []
-        for _ in range(9):
-            began = time.perf_counter()
-            ranges = terrain.cast(poses, beams)
-            laps.append(time.perf_counter() - began)
-        results.append(ranges.tobytes()), seconds.append(min(laps))
-    print(f"{name} on two threads: {seconds[0] / seconds[1]:.2f}x one; identical: {results[0] == results[1]}")
+    peers = {"OctoMap, called from Python ray by ray": (5, cast_theirs)}
+    yield from compare("Octree casts", lambda: tree.cast(poses, beams), POSES * BEAMS, "ray", peers, 3)
+    assert np.nanmedian(abs(np.linalg.norm(ends - origins, axis=1) - tree.cast(poses, beams).ravel())) < 1
 
 
 def large_map():
@@ -140,21 +99,21 @@ def large_map():
     for origin, ends in pings(terrain, np.linspace(60, 940, 8), np.arange(0, 4000, 0.75)):
         tree.insert(origin, ends, 0.0175)
     lossless, lossy = tree.compacted(), tree.compacted(lossy=True)
-    sizes = f"{lossless.forest.nbytes / 1e6:.0f} MB lossless, {lossy.forest.nbytes / 1e6:.0f} MB lossy"
-    print(f"A 4 x 1 km map at 1 m: {sizes} (target 78), {len(to_bytes(lossy)) / 1e6:.1f} MB on disk")
+    sizes = f"{lossy.forest.nbytes / 1e6:.0f} MB; {lossless.forest.nbytes / 1e6:.0f} MB with all evidence kept"
+    return Row("A 4 x 1 km octree at 1 m", "Fairfield and Wettergreen's", sizes, "78 MB", lossy.forest.nbytes < 78e6)
 
 
-if __name__ == "__main__":
-    os.environ["LEADLINE_THREADS"] = "1"
-    raster = make_seabed(RANDOM, sparse=False)
-    if len(sys.argv) > 1:
-        grid = GridFile(Path(sys.argv[1]), "auto", None)
-        raster = grid.raster(*grid.bounds, 3000)
-        raster = raster._replace(corner=(grid.bounds[0] - grid.bounds[1]) / 2)
-    terrain = HeightMap(raster)
-    poses = scattered(terrain)
-    height_maps(raster, terrain, poses)
-    tree = octrees(terrain, poses)
-    threads("Height-map casts", terrain, poses)
-    threads("Octree casts", tree, poses)
-    large_map()
+def rasters():
+    yield "made-up seabed", make_seabed(RANDOM, sparse=False)
+    for path in sorted((CASES.parent / "data/grids").glob("*.tif")):
+        grid = GridFile(path, "auto", None)
+        yield path.stem, grid.raster(*grid.bounds, 3000)._replace(corner=(grid.bounds[0] - grid.bounds[1]) / 2)
+
+
+def rows():
+    with mock.patch.dict(os.environ, LEADLINE_THREADS="1"):
+        for name, raster in rasters():
+            yield from height_maps(name, raster, terrain := HeightMap(raster), scattered(terrain))
+        terrain = HeightMap(make_seabed(RANDOM, sparse=False))
+        yield from octrees(terrain, scattered(terrain))
+    yield large_map()

@@ -15,7 +15,7 @@ from leadline.cli import app
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("name", ["tutorial", "recipes", "graphs", "extending", "api", "live", "logs"])
+@pytest.mark.parametrize("name", ["tutorial", "recipes", "graphs", "extending", "api", "live", "logs", "sweeps"])
 def test_the_examples_run(name, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     blocks = re.findall(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", (ROOT / f"docs/{name}.md").read_text(), re.M | re.S)

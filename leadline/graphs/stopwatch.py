@@ -7,28 +7,34 @@ from typing import Any
 
 from leadline.graphs.runtime import Runtime
 
+_ENOUGH = 500  # messages
+
 
 class Stopwatch:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._wrapped: list[tuple[Any, str, Callable[..., None], Callable[..., None]]] = []
+        self._wrapped: list[tuple[str, Any, str, Callable[..., None], Callable[..., None]]] = []
         self._inner = 0.0
         self.seconds: dict[str, float] = dict.fromkeys(runtime.plan.nodes, 0.0)
         self.messages = Counter(dict.fromkeys(runtime.plan.nodes, 0))
 
     def start(self) -> None:
-        if self._wrapped:
-            return
+        timed_already = {id(timed) for *_, timed in self._wrapped}
         for name, owner, attribute, is_message in self._runtime.entrances():
-            plain = getattr(owner, attribute)
-            self._wrapped.append((owner, attribute, plain, timed := self._timed(name, plain, is_message)))
-            setattr(owner, attribute, timed)
+            if id(plain := getattr(owner, attribute)) not in timed_already:
+                self._wrapped.append((name, owner, attribute, plain, timed := self._timed(name, plain, is_message)))
+                setattr(owner, attribute, timed)
 
     def stop(self) -> None:
-        for owner, attribute, plain, timed in self._wrapped:
-            if getattr(owner, attribute) is timed:  # a node that was restarted has new handlers
+        """A node that is seldom called stays timed, since a short spell would miss it."""
+        wrapped, self._wrapped = self._wrapped, []
+        for name, owner, attribute, plain, timed in wrapped:
+            if getattr(owner, attribute) is not timed:  # a node that was restarted has new handlers
+                continue
+            if self.messages[name] < _ENOUGH:
+                self._wrapped.append((name, owner, attribute, plain, timed))
+            else:
                 setattr(owner, attribute, plain)
-        self._wrapped.clear()
 
     def _timed(self, name: str, plain: Callable[..., None], is_message: bool) -> Callable[..., None]:
         def timed(*message: Any) -> None:

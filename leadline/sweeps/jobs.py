@@ -90,11 +90,9 @@ def _files_named(value: object, key: str = "") -> Iterator[str]:
 
 def filled(value: object, known: Mapping[str, object]) -> object:
     """With each {name} that is known replaced by its value."""
-    if (
-        not isinstance(value, str)
-        or not (text := _PLACEHOLDER.sub(lambda m: str(known.get(m[1], m[0])), value)) != value
-    ):
+    if not isinstance(value, str) or not any(name in known for name in _PLACEHOLDER.findall(value)):
         return value
+    text = _PLACEHOLDER.sub(lambda found: str(known.get(found[1], found[0])), value)
     return Typed(os.path.normpath(text) if value.startswith("{log}") and "log" in known else text)
 
 

@@ -20,6 +20,7 @@ def _plot(ranking: Ranking) -> bytes:
     rows = [row for row in ranking.rows if score in row]
     with drawing():
         figure, panels = grid_of(len(names), min(len(names), 2), 3.2)
+        figure.subplots_adjust(left=0.11)
         for axes, name in zip(panels, names, strict=True):
             groups: dict[str, list[float]] = {str(row[name]): [] for row in ranking.rows}
             for row in rows:

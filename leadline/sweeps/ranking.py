@@ -18,6 +18,7 @@ class Rank(NamedTuple):
     scores: list[float]
     converged: int
     seconds: float
+    causal: list[float]
 
     @property
     def mean(self) -> float:
@@ -42,22 +43,26 @@ class Ranking:
     def _rank(self, values: tuple[str, ...], rows: list[Row]) -> Rank:
         scores = [row[self.score] for row in rows if self.score in row]
         failed, converged = sum(row["status"] != "ok" for row in rows), sum(row.get("converged", 0) for row in rows)
-        return Rank(
-            values,
-            len(rows),
-            failed,
-            len(rows) - len(scores),
-            scores,
-            converged,
-            fmean(row.get("seconds", 0) for row in rows),
-        )
+        seconds = fmean(row.get("seconds", 0) for row in rows)
+        causal = [row["trajectory_rmse"] for row in rows if "trajectory_rmse" in row]
+        return Rank(values, len(rows), failed, len(rows) - len(scores), scores, converged, seconds, causal)
 
     def table(self, most: int) -> tuple[list[str], list[list[str]]]:
         score = (self.score or "").replace("_rmse", " RMS (m)").replace("_", " ")
-        header = [*self.names, *([score, "worst"] if score else []), "runs", "failed", "converged", "seconds"]
+        causal = self.score == "smoothed_rmse"
+        header = [
+            *self.names,
+            *([score, "worst"] if score else []),
+            *["causal"] * causal,
+            "runs",
+            "failed",
+            "converged",
+            "seconds",
+        ]
         rows = []
         for one in self.ranks[:most]:
             errors = [f"{one.mean:.3g}", f"{max(one.scores):.3g}"] if one.scores else ["-", "-"] * bool(score)
+            errors += [f"{fmean(one.causal):.3g}" if one.causal else "-"] * causal
             rows.append(
                 [
                     *one.values,

@@ -210,7 +210,7 @@ def test_real_gsf_agrees_with_the_reference_library():
 
 @needs_shared
 def test_real_pings_find_themselves_on_their_own_map(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    monkeypatch.syspath_prepend(ROOT / "benchmarks/studies")
     from real_multibeam import errors
 
     for miss, rows, _ in errors(GSF, 2):

@@ -192,6 +192,6 @@ class Chart {
     const metres = power * [5, 2, 1].find((digit) => digit * power <= most), right = 16 + metres * this.scale;
     this.canvas.dataset.scale = metres >= 1000 ? `${metres / 1000} km` : `${+metres.toPrecision(1)} m`;
     this.stroke([[16, y - 6], [16, y], [right, y], [right, y - 6]], "#1f2933", 1.5);
-    this.pen.fillText(`${this.canvas.dataset.scale}, north up`, 22, y - 6);
+    this.pen.fillText(this.canvas.dataset.scale, 22, y - 6);
   }
 }

@@ -1,17 +1,15 @@
-"""Seeded studies of navigation by ranges: python benchmarks/range_studies.py pure|explore|fleet|survey"""
+"""Seeded studies of navigation by ranges: python benchmarks/studies/ranging.py pure|explore|fleet|survey"""
 
 import cmath
 import math
 import sys
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from common import clock, interval, places, saved_log, swept, table
 from msgspec.structs import replace
 from pyproj import Geod, Proj
-from timing import interval
 
-import leadline
-from leadline.messages import Pose, Tick
+from leadline.messages import Pose
 from leadline.simulation.scenarios import BEACON_DEPTH, BOXIN_DEPTH, SCENARIOS
 from leadline.simulation.sensors import Gps, Interrogator, Ranger
 from leadline.simulation.vehicle import Vehicle
@@ -19,19 +17,16 @@ from leadline.simulation.vehicle import Vehicle
 PATIENCE = 600.0
 
 
-def log_of(dive):
-    return [event for event in dive.until(dive.duration) if event[0] not in ("truth", "beacons")]
+def true_beacons(folder):
+    beacons = table(folder / "truth", "beacons")
+    return dict(zip(beacons["beacon"], places(beacons), strict=True))
 
 
-def pure_once(seed):
-    dive = SCENARIOS["transponders"](np.random.default_rng(seed), 0.2)
-    result = leadline.replay(
-        "range-only-slam", log_of(dive), params={"beacon_depth": BEACON_DEPTH, "turnaround": Interrogator.TURNAROUND}
-    )
-    beacons, track = result["beacons"], result["trajectory"]
+def pure_once(folder):
+    beacons, track, truth = table(folder, "beacons"), table(folder, "trajectory"), true_beacons(folder)
     if len(beacons) < 3:
         return 0, 0.0, math.inf
-    ours, true = beacons["north"] + 1j * beacons["east"], np.array([dive.beacons[name] for name in beacons["beacon"]])
+    ours, true = beacons["north"] + 1j * beacons["east"], np.array([truth[name] for name in beacons["beacon"]])
     i, j = np.triu_indices(len(ours), 1)
     return (
         len(ours),
@@ -40,8 +35,10 @@ def pure_once(seed):
     )
 
 
-def pure(pool):
-    found, worst, first = np.array(list(pool.map(pure_once, range(50)))).T
+def pure():
+    params = {"beacon_depth": BEACON_DEPTH, "turnaround": Interrogator.TURNAROUND}
+    rows = swept("range-only-slam", simulate="transponders", dives=50, false_ranges=0.2, params=params)
+    found, worst, first = np.array([pure_once(row["folder"]) for row in rows]).T
     print(
         f"{np.sum((found == 4) & (worst < 0.01))} of 50 dives give every baseline within 1%; {np.sum(found < 4)} "
         f"are flagged, {np.sum(worst >= 0.01)} wrong"
@@ -52,15 +49,9 @@ def pure(pool):
     )
 
 
-def explore_once(seed, policy):
-    if policy == "straight":  # the mission's own course, with nobody steering
-        dive = SCENARIOS["straight"](np.random.default_rng(seed), 0.3)
-        dive.duration = PATIENCE
-        rows = leadline.replay("beacon-slam", log_of(dive), params={"beacon_depth": BEACON_DEPTH})["ambiguities"]
-    else:
-        graph = leadline.Graph.load("beacon-explore-simulated").set({"seed": seed, "nav.explore.policy": policy})
-        rows = leadline.replay(graph, (("clock", Tick(n / 4)) for n in range(int(4 * PATIENCE))))["ambiguities"]
-    located = {row["beacon"]: row["t"] for row in rows[rows["resolved"]][::-1]}
+def all_located(folder):
+    rows = table(folder, "ambiguities")
+    located = {row["beacon"]: row["t"] for row in rows[rows["resolved"] == 1][::-1]}
     return max(located.values()) if len(located) == 4 else PATIENCE
 
 
@@ -70,11 +61,15 @@ def report(times, ours):
         print(f"  {name}: {interval(own)}, {np.sum(own < PATIENCE)} finished{saved}")
 
 
-def explore(pool):
+def explore():
     print(f"Seconds until all four beacons are located over 30 fields, counting {PATIENCE:.0f} for never:")
-    report(
-        {p: np.array(list(pool.map(explore_once, range(30), [p] * 30))) for p in ("best", "straight", "random")}, "best"
+    vary = {"nav.explore.policy": ["best", "random"], "seed": range(30)}
+    rows = swept("beacon-explore-simulated", clock("clock", PATIENCE, 4), vary=vary)
+    rows += swept(
+        "beacon-slam", simulate="straight", dives=30, duration=PATIENCE, params={"beacon_depth": BEACON_DEPTH}
     )
+    times = np.array([all_located(row["folder"]) for row in rows]).reshape(3, -1)
+    report(dict(zip(("best", "random", "straight"), times, strict=True)), "best")
 
 
 def fleet_log(seed, apart=False):
@@ -100,10 +95,10 @@ def fleet_log(seed, apart=False):
     return sorted(events, key=lambda event: event[1].t), beacons
 
 
-def fleet_once(seed):
-    events, beacons = fleet_log(seed)
-    result, times, wrong = leadline.replay("beacon-fleet", events, params={"shared_frame": True}), [], []
-    for name in ("located", "located_by_a", "located_by_b"):
+def fleet_once(folder, beacons):
+    result = {name: table(folder, name) for name in ("located", "located_by_a", "located_by_b")}
+    times, wrong = [], []
+    for name in result:
         right = np.array([abs(complex(v["north"], v["east"]) - beacons[v["beacon"]]) < 40 for v in result[name]], bool)
         first = {vote["beacon"]: vote["t"] for vote in result[name][right][::-1]}
         times.append(max(first.values()) if len(first) == 4 else PATIENCE)
@@ -111,25 +106,30 @@ def fleet_once(seed):
     return *times, min(times[1:]), *wrong[:2]
 
 
-def fleet(pool):
+def fleet():
     print(f"Seconds until all four beacons are voted within 40 m over 30 fields, counting {PATIENCE:.0f} for never:")
-    *times, pooled, alone = np.array(list(pool.map(fleet_once, range(30)))).T
+    logs, fields = zip(*map(fleet_log, range(30)), strict=True)
+    rows = swept("beacon-fleet", [saved_log(str(n), log) for n, log in enumerate(logs)], params={"shared_frame": True})
+    *times, pooled, alone = np.array(
+        [fleet_once(row["folder"], field) for row, field in zip(rows, fields, strict=True)]
+    ).T
     report(dict(zip(("together", "a", "b", "the luckier of them"), times, strict=True)), "together")
     print(f"  Votes that passed the ratio test further off: {pooled.mean():.1%} together, {alone.mean():.1%} alone")
 
 
-def survey_once(seed):
-    dive, rows = SCENARIOS["boxin"](np.random.default_rng(seed), 0.3), []
+def survey_once(folder):
+    truth, rows = true_beacons(folder), []
     frame = Proj(proj="tmerc", lat_0=Gps.ORIGIN[0], lon_0=Gps.ORIGIN[1], ellps="WGS84")
-    for b in leadline.replay("beacon-survey", log_of(dive))["beacons"]:
-        true = frame(dive.beacons[b["beacon"]].imag, dive.beacons[b["beacon"]].real, inverse=True)
+    for b in table(folder, "beacons"):
+        true = frame(truth[b["beacon"]].imag, truth[b["beacon"]].real, inverse=True)
         miss, deeper = Geod(ellps="WGS84").inv(b["longitude"], b["latitude"], *true)[2], b["depth"] - BOXIN_DEPTH
         rows.append((miss, abs(deeper), 2 * miss**2 / (b["var_north"] + b["var_east"]) + deeper**2 / b["var_depth"]))
     return rows
 
 
-def survey(pool):
-    across, down, nees = np.array([row for rows in pool.map(survey_once, range(30)) for row in rows]).T
+def survey():
+    runs = swept("beacon-survey", simulate="boxin", dives=30)
+    across, down, nees = np.array([row for run in runs for row in survey_once(run["folder"])]).T
     print(
         f"{len(across)} of 60 located; error {interval(across)} m across and {interval(down)} m in depth; NEES "
         f"{interval(nees)}, of 3"
@@ -137,5 +137,4 @@ def survey(pool):
 
 
 if __name__ == "__main__":
-    with ProcessPoolExecutor() as pool:
-        {"pure": pure, "explore": explore, "fleet": fleet, "survey": survey}[sys.argv[1]](pool)
+    {"pure": pure, "explore": explore, "fleet": fleet, "survey": survey}[sys.argv[1]]()

@@ -1,40 +1,30 @@
 """beacon-slam over seeded simulated dives: are beacons ever mirrored, and is the stated uncertainty honest?
 
-python benchmarks/monte_carlo.py [SCENARIO] [DIVES] [FALSE_RANGES]
+python benchmarks/studies/honesty.py [SCENARIO] [DIVES] [FALSE_RANGES]
 """
 
 import sys
 
 import numpy as np
+from common import SCRATCH, places, swept, table
 from scipy.stats import chi2
 
-import leadline
-from leadline.navigation.geometry import rigid_fit
-from leadline.simulation.scenarios import BEACON_DEPTH, SCENARIOS
+from leadline.graphs.registry import bundled_graphs
+from leadline.simulation.scenarios import BEACON_DEPTH
 
 SAMPLES = 40
 
 
-def places(table):
-    return table["north"] + 1j * table["east"]
-
-
-def fly(scenario, seed, false_ranges):
-    dive = SCENARIOS[scenario](np.random.default_rng(seed), false_ranges)
-    events = list(dive.until(dive.duration))
-    truth = np.array([(m.t, m.north, m.east, m.heading) for topic, m in events if topic == "truth"])
-    graph = leadline.Graph.load("beacon-slam").output("placed", "filter.placed")
-    depth = None if scenario == "room" else BEACON_DEPTH
-    log = [event for event in events if event[0] not in ("truth", "beacons")]
-    result = leadline.replay(graph, log, params={"beacon_depth": depth})
-
-    sigma = next(message.sigma for topic, message in log if topic == "range")
+def judge(folder, sigma):
+    truth, beacons = table(folder / "truth", "trajectory"), table(folder / "truth", "beacons")
+    result = {name: table(folder, name) for name in ("trajectory", "placed", "beacons")}
+    true_places = dict(zip(beacons["beacon"], places(beacons), strict=True))
 
     def true_at(t):
-        return np.interp(t, truth[:, 0], truth[:, 1] + 1j * truth[:, 2])
+        return np.interp(t, truth["t"], places(truth))
 
     track = result["trajectory"]
-    rows = track[np.searchsorted(track["t"], np.linspace(0.025, 0.99, SAMPLES) * dive.duration)]
+    rows = track[np.searchsorted(track["t"], np.linspace(0.025, 0.99, SAMPLES) * truth["t"][-1])]
     miss, (nn, ne, ee) = (
         places(rows) - true_at(rows["t"]),
         (rows[k] for k in ("var_north", "cov_north_east", "var_east")),
@@ -45,19 +35,19 @@ def fly(scenario, seed, false_ranges):
     misplaced = 0
     for beacon in result["placed"]:
         row = track[min(np.searchsorted(track["t"], beacon["t"], "right"), len(track) - 1)]
-        ours, true = places(beacon) - places(row), dive.beacons[beacon["beacon"]] - true_at(row["t"])
-        ours *= np.exp(1j * (np.interp(row["t"], truth[:, 0], np.unwrap(truth[:, 3])) - row["heading"]))
+        ours, true = places(beacon) - places(row), true_places[beacon["beacon"]] - true_at(row["t"])
+        ours *= np.exp(1j * (np.interp(row["t"], truth["t"], np.unwrap(truth["heading"])) - row["heading"]))
         misplaced += abs(ours - true) > 0.2 * abs(true) + 5 * sigma
-    smoothed = result["smoothed"]
-    turn, shift = rigid_fit(places(smoothed), true_at(smoothed["t"]))
-    error = np.sqrt(np.mean(abs(turn * places(smoothed) + shift - true_at(smoothed["t"])) ** 2))
-    return nees, len(result["beacons"]), len(dive.beacons), misplaced, error
+    return nees, len(result["beacons"]), len(beacons), misplaced
 
 
 def study(scenario="lbl", dives=50, false_ranges=0.5):
-    nees, declared, beacons, misplaced, errors = map(
-        np.array, zip(*(fly(scenario, s, false_ranges) for s in range(dives)), strict=True)
-    )
+    graph = SCRATCH / "placing.yaml"
+    graph.write_text(bundled_graphs()["beacon-slam"].read_text() + "  placed: filter.placed\n")
+    depth, sigma = (None, 0.08) if scenario == "room" else (BEACON_DEPTH, 0.5)
+    rows = swept(graph, simulate=scenario, dives=dives, false_ranges=false_ranges, params={"beacon_depth": depth})
+    nees, declared, beacons, misplaced = map(np.array, zip(*(judge(row["folder"], sigma) for row in rows), strict=True))
+    errors = np.array([row["smoothed_rmse"] for row in rows])
     low, high = chi2.ppf([0.025, 0.975], 2 * dives) / dives
     average = nees.mean(axis=0)
     print(f"{scenario}: {dives} dives, {false_ranges:.0%} false ranges")

@@ -1,0 +1,110 @@
+"""How time and memory grow with the job."""
+
+import multiprocessing
+import os
+import resource
+import tempfile
+import threading
+from pathlib import Path
+
+import numpy as np
+from timing import LEADLINE, Row, process
+
+import leadline
+from leadline.messages import Depth
+from leadline.navigation.terrain.grid_files import GridFile, write_geotiff
+from leadline.replay.csv_log import write_csv_log
+from leadline.simulation.scenarios import SCENARIOS
+from leadline.simulation.sensors import Ranger
+
+SPAWN, DAY = multiprocessing.get_context("spawn"), 86400
+
+
+def growth(work, peer, scratch, graph, small, large, limits=None):
+    (seconds, peak), (longer, higher) = (
+        min(process(*LEADLINE, "replay", graph, *arguments, "--out", scratch / "out") for _ in range(rounds))
+        for arguments, rounds in ((small, 3), (large, 1))
+    )
+    result = f"{longer / seconds:.1f}x the time, {higher / peak:.2f}x the memory ({longer:.0f} s, {higher:.0f} MB)"
+    if limits is None:
+        return Row(work, peer, result)
+    return Row(
+        work,
+        peer,
+        result,
+        "At most {}x and {}x".format(*limits),
+        longer <= limits[0] * seconds and higher <= limits[1] * peak,
+    )
+
+
+def simulated(scratch, scenario, duration):
+    leadline.simulate(scenario, folder := scratch / f"{scenario}-{duration}", duration=duration)
+    return folder / "log"
+
+
+def many_beacons(scratch, count):
+    """Each is heard as often as each of the usual four."""
+    dive = SCENARIOS["lbl"](random := np.random.default_rng(0), 0.3)
+    beacons = dict(enumerate(np.mean(list(dive.beacons.values())) + random.uniform(-300, 300, 2 * count).view(complex)))
+    names = [{f"B{n}": beacons[n] for n in range(first, first + 4)} for first in range(0, count, 4)]
+    dive.sensors[-1:] = [Ranger(random, four, 20.0, 0.75, 0.5, 0.0, 0.3) for four in names]
+    topics = "attitude", "depth", "dvl", "range"
+    events = (event for event in dive.until(dive.duration) if event[0] in topics)
+    write_csv_log(events, {topic: scratch / f"beacons-{count}/{topic}.csv" for topic in topics})
+    return scratch / f"beacons-{count}"
+
+
+def wider(path):
+    """The same seabed in the middle of ten times the area."""
+    grid = GridFile(path, "auto", None)
+    raster = grid.raster(*grid.bounds, 3000)
+    margin = round(len(raster.depths) * (10**0.5 - 1) / 2)
+    corner = raster.corner - margin * complex(*raster.spacing)
+    write_geotiff(
+        path.with_name("wide.tif"), raster._replace(depths=np.pad(raster.depths, margin, "reflect"), corner=corner), ""
+    )
+    return path.with_name("wide.tif")
+
+
+def send_a_day(scenario, endpoint):
+    with leadline.Sender(endpoint) as sender:
+        for topic, message in SCENARIOS[scenario](np.random.default_rng(0), 0.3).until(DAY):
+            if topic not in ("truth", "beacons", "walls"):
+                sender.send(topic, message)
+        sender.close(600)
+
+
+def live_for_a_day(graph, scenario, params, peaks):
+    stop = threading.Event()
+
+    class Hours(leadline.Operator):
+        def on_depth(self, depth: Depth):
+            if depth.t % 3600 == 0:
+                peaks[int(depth.t // 3600)] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+            if depth.t >= DAY:
+                os._exit(0)  # the closing solve is not what this measures
+
+    def begin(endpoints):
+        SPAWN.Process(target=send_a_day, args=(scenario, endpoints["listen"][0])).start()
+
+    graph = leadline.Graph.load(graph).add("hours", Hours, "depth")
+    leadline.run(graph, listen="tcp://127.0.0.1:*", stop=stop, params=params, out=params.pop("out"), on_ready=begin)
+
+
+def rows():
+    with tempfile.TemporaryDirectory() as name:
+        scratch, deep = Path(name), ("--set", "beacon_depth=20")
+        short, long = ((simulated(scratch, "lbl", seconds), *deep) for seconds in (1200, 10_800))
+        yield growth("`beacon-slam`, three hours", "Twenty minutes", scratch, "beacon-slam", short, long, (12, 2))
+        few, many = ((many_beacons(scratch, count), *deep) for count in (4, 40))
+        yield growth("`beacon-slam`, 40 beacons and their ranges", "Four", scratch, "beacon-slam", few, many)
+        short, long = ([simulated(scratch, "canal", seconds)] for seconds in (1200, 12_000))
+        yield growth("`wall-slam`, 6 km of new walls", "600 m", scratch, "wall-slam", short, long)
+        grid = (log := simulated(scratch, "seabed", 200)).with_name("truth") / "seabed.tif"
+        small, large = ((log, "--set", f"map={path}") for path in (grid, wider(grid)))
+        yield growth("`terrain-nav`, a map of 40 km²", "4 km²", scratch, "terrain-nav", small, large)
+        peaks, params = SPAWN.Array("d", 25), {"beacon_depth": 20, "out": scratch / "day"}
+        (child := SPAWN.Process(target=live_for_a_day, args=("beacon-slam", "lbl", params, peaks))).start()
+        child.join()
+        result = f"{peaks[2]:.0f} MB after 2 hours, {peaks[12]:.0f} after 12, {peaks[24]:.0f} after 24"
+        yield Row("`beacon-slam` live for a simulated day", "", result, "Levels off", 0 < peaks[24] < 1.02 * peaks[12])
