@@ -8,7 +8,7 @@ demo: install
 	$(BIN)/leadline demo
 
 test: install
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4
 
 lint: install
 	$(BIN)/ruff check .

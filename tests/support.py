@@ -44,12 +44,14 @@ def numerical_jacobian(function, x, step=1e-6):
 
 
 class Flight:
-    """A simulated dive and its truth. `midway` may change the world half way through."""
+    """A simulated dive and its truth. `before` and `midway` may change the world then."""
 
-    def __init__(self, scenario="room", seed=0, false_ranges=0.3, duration=None, midway=None):
+    def __init__(self, scenario="room", seed=0, false_ranges=0.3, duration=None, midway=None, before=None):
         self.dive = SCENARIOS[scenario](np.random.default_rng(seed), false_ranges)
         self.duration = duration or self.dive.duration
         self.params = {"beacon_depth": None if scenario == "room" else BEACON_DEPTH}
+        if before:
+            before(self.dive)
         events = list(self.dive.until(self.duration / 2))
         if midway:
             midway(self.dive)

@@ -1,13 +1,15 @@
 """The command that runs a graph many times."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from leadline.cli.options import GraphName, Out, Sets, settings
-from leadline.cli.terminal import progress_bar, say, show_table, warn
+from leadline.cli.terminal import note, progress_bar, say, show_table, warn
 from leadline.errors import LeadlineError, excerpt
 from leadline.graphs.settings import Typed
 from leadline.sweeps import sweep as sweeping
@@ -23,10 +25,25 @@ def _values(text: str) -> list[object]:
     values: list[object] = []
     for item in re.findall(r"(?:[^,\[{]|\[[^\[\]]*\]|\{[^{}]*\}|[\[{])+", text):
         if span := re.fullmatch(r"(-?\d{1,18})\.\.(-?\d{1,18})", item.strip()):
+            if int(span[1]) > int(span[2]):
+                raise LeadlineError(f"the range {span[0]} of --vary is reversed: write {span[2]}..{span[1]}")
             values += map(Typed, range(int(span[1]), int(span[2]) + 1)[: MAX_RUNS + 1])
+        elif re.fullmatch(r"-?[\d.]*\d\.\.-?[\d.]+", item.strip()):
+            raise LeadlineError(
+                f"a range of --vary has whole numbers, unlike {excerpt(item)}: list the values as A,B,C"
+            )
         elif item.strip():
             values.append(Typed(item.strip()))
     return values
+
+
+@contextmanager
+def _resumable() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        note("Interrupted. The same command goes on from here.")
+        raise
 
 
 def sweep(
@@ -64,7 +81,7 @@ def sweep(
         if not (values := _values(text)):
             raise LeadlineError(f"--vary takes NAME=A,B,C, not {excerpt(assignment)}")
         varied.setdefault(name.strip(), []).extend(values)
-    with progress_bar("sweeping") as progress:
+    with _resumable(), progress_bar("sweeping") as progress:
         rows = sweeping.sweep(
             graph,
             logs or (),
@@ -87,6 +104,8 @@ def sweep(
     show_table(*ranking.table(_MOST_SHOWN), len(ranking.names))
     for error in list(dict.fromkeys(row["error"] for row in rows if row["error"]))[:3]:
         warn(f"{sum(row['error'] == error for row in rows)} of {len(rows)} runs: {error}")
+    if ranking.score and (bare := [row["log"] for row in rows if not row["error"] and ranking.score not in row]):
+        warn(f"{len(bare)} of {len(rows)} runs are not scored, such as on {bare[0]}: it has no reference, or no track")
     say(f"Wrote {out / 'results.csv'}; open {out / 'report.html'}")
     if all(row["status"] != "ok" for row in rows):
         raise typer.Exit(1)

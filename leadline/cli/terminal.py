@@ -52,7 +52,13 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_column
         )
     for row in rows:
         table.add_row(*map(_plain, row))
-    console().print(table)
+    terminal = console()
+    fixed = sum(
+        max(map(len, [str(column.header), *map(str, column.cells)])) + 2 if column.no_wrap else 12
+        for column in table.columns
+    )
+    terminal.width = max(terminal.width, fixed)  # lines that wrap are better than figures cut short
+    terminal.print(table)
 
 
 @contextmanager

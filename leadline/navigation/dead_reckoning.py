@@ -36,7 +36,7 @@ class Reckoner:
         self._compass: tuple[float, float] | None = None
         self._compass_sigma = noise.COMPASS_SIGMA
         self._roll = self._pitch = 0.0
-        self._depth_is_measured = False
+        self._depth_time = -math.inf
         self._velocity: complex | None = None
         self._sinking = self._velocity_density = 0.0
         self._velocity_time = self._bottom_time = -math.inf
@@ -54,8 +54,8 @@ class Reckoner:
         """How long the track has gone without a measured velocity, once there has been one."""
         return t - self._velocity_time if self._velocity is not None and not self._odometry_speaks(t) else 0.0
 
-    def set_depth(self, depth: float) -> None:
-        self.depth, self._depth_is_measured = depth, True
+    def set_depth(self, t: float, depth: float) -> None:
+        self.depth, self._depth_time = depth, t
 
     def odometry(
         self, t: float, motion: complex, turn: float, sigma: float | None, sigma_turn: float | None
@@ -64,7 +64,7 @@ class Reckoner:
         sigma, sigma_turn, drift = self._odometry.row(t, abs(motion), turn, sigma, sigma_turn)
         if gap:  # rows may have been lost, and their motion with them
             sigma, sigma_turn = (
-                math.hypot(sigma, gap * self._odometry.speed),
+                math.hypot(sigma, min(gap, noise.LONGEST_COAST) * self._odometry.speed),
                 math.hypot(sigma_turn, min(0.05 * gap, 2)),
             )
         if self._stood_in:  # the DVL has already covered this row's time
@@ -120,7 +120,7 @@ class Reckoner:
         """Add up the direction of travel, so that a turn between two DVL rows counts."""
         if self._step_time is not None:
             earlier = self._compass[1] if self._compass else heading
-            self._heading_integral += min(t - self._integrated_to, noise.LONGEST_COAST) * cmath.exp(
+            self._heading_integral += noise.travel_time(t - self._integrated_to) * cmath.exp(
                 1j * (earlier + wrap(heading - earlier) / 2)
             )
         self._integrated_to = t
@@ -132,7 +132,7 @@ class Reckoner:
         motion = velocity * self._heading_integral * cmath.exp(-1j * self.heading)
         blind = min(max(t - self._velocity_time, dt / math.sqrt(12)), 60.0)
         variance = dt * (self._velocity_density + (noise.ACCELERATION * blind) ** 2)
-        if not self._depth_is_measured:
+        if t - self._depth_time > noise.DEPTH_SILENCE and dt < noise.LONGEST_COAST:
             self.depth += self._sinking * dt
         if self._compass_speaks(t):
             return self._compass_step(t, motion, math.sqrt(variance))

@@ -23,7 +23,9 @@ COMPASS_LAG_SIGMA = 0.5  # s
 SONAR_YAW_SIGMA = 0.04  # rad between the sonar's bow and the DVL's
 SLIP = 0.02  # error of an odometry row, as a share of its motion
 
+DEPTH_SILENCE = 10.0  # s after which the DVL carries the depth on
 LONGEST_COAST = 600.0  # s; a longer silence is a jump of the clock or a pause, not travel
+JUMP_SIGMA = 75.0  # m that the vehicle may have moved in such a silence all the same
 _TOP_SPEED = 25.0  # m/s
 _LEAST = 1e-6  # a stated sigma of zero would make covariances singular
 
@@ -122,3 +124,25 @@ class SpeedGuard:
             self._learn(complex(*velocity[:2]) - complex(*self._last[1][:2]))
         self._last = t, velocity
         return True
+
+
+class FreezeGuard:
+    """Notices a sensor that repeats one reading for far longer than it ever did before."""
+
+    def __init__(self) -> None:
+        self._reading: object = None
+        self._since, self._repeats, self._changes, self._patience = 0.0, 0, 0, 10.0
+
+    def is_frozen(self, t: float, reading: object) -> bool:
+        if reading != self._reading:
+            if self._repeats:  # a coarse sensor on a steady vehicle repeats itself too
+                self._patience = min(max(self._patience, 10 * (t - self._since)), 120.0)
+            self._reading, self._since, self._repeats, self._changes = reading, t, 0, self._changes + 1
+            return False
+        self._repeats += 1
+        return self._repeats >= 10 and t - self._since > (self._patience if self._changes > 10 else 120.0)
+
+
+def travel_time(silence: float) -> float:
+    """For how long the vehicle is taken to have gone on."""
+    return silence if silence <= LONGEST_COAST else 0.0

@@ -72,7 +72,10 @@ class Scgp(Sifter, Operator):
 
     def finish(self) -> None:
         if self._windows and not self._reaches(-1e12):
-            self.warn("no pose came, so the ranges could not be placed: wire `pose`, or send them through place_ranges")
+            self.warn(
+                "no pose came, so the ranges could not be placed: it takes a DVL or odometry behind "
+                "`pose`, or place_ranges"
+            )
         for beacon in list(self._windows):
             self._judge(beacon)
 

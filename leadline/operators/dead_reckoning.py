@@ -3,11 +3,12 @@
 import math
 
 from leadline.navigation.dead_reckoning import Increment, Reckoner
-from leadline.navigation.noise import LONGEST_COAST, SpeedGuard
+from leadline.navigation.noise import FreezeGuard, SpeedGuard
 from leadline.operators.contract import Operator, Output, optional
 from leadline.streams.estimates import Pose, Step
 from leadline.streams.messages import Attitude, Depth, Dvl, Odometry
 
+FROZEN_COMPASS = "the compass froze: it repeated one heading, which was not used until it changed"
 _LONG_OUTAGE = 30.0  # s
 
 
@@ -23,6 +24,8 @@ class DeadReckoning(Operator):
     def start(self) -> None:
         self._reckoner = Reckoner()
         self._guards = {"bottom": SpeedGuard(), "water": SpeedGuard()}
+        self._began, self._noise_alone, self._has_moved = math.inf, 0.0, False
+        self._freeze = FreezeGuard()
         self._time, self._turn_rate = -math.inf, 0.0
         self._has_attitude = self._needs_attitude = False
 
@@ -38,7 +41,10 @@ class DeadReckoning(Operator):
         self._turn_rate = attitude.turn_rate or 0.0
         if abs(attitude.heading) > 4 * math.pi:
             self.warn("headings exceed two turns: Leadline takes radians, so convert them if they are degrees")
-        if self._in_order(attitude.t):
+        if self._freeze.is_frozen(attitude.t, attitude.heading):
+            self.count("rejected")
+            self.warn(FROZEN_COMPASS)
+        elif self._in_order(attitude.t):
             t, heading = attitude.t, attitude.heading
             self._emit(t, self._reckoner.attitude(t, attitude.roll, attitude.pitch, heading, attitude.sigma))
 
@@ -46,7 +52,7 @@ class DeadReckoning(Operator):
     def on_depth(self, depth: Depth) -> None:
         if depth.depth < -3:
             self.warn("depths lie above the surface: depth is positive downwards")
-        self._reckoner.set_depth(depth.depth)
+        self._reckoner.set_depth(depth.t, depth.depth)
 
     @optional
     def on_dvl(self, dvl: Dvl) -> None:
@@ -70,6 +76,9 @@ class DeadReckoning(Operator):
         elif self._needs_attitude and not self._has_attitude:
             self.warn("there was DVL but no attitude, so the track stays at heading 0")
 
+        if not self._has_moved and self._time - self._began > _LONG_OUTAGE:
+            self.warn("the vehicle never moved by more than its sensors' noise, and most aids need travel")
+
     def _in_order(self, t: float) -> bool:
         if t < self._time:
             self.count("late")
@@ -78,11 +87,12 @@ class DeadReckoning(Operator):
     def _emit(self, t: float, increment: Increment | None) -> None:
         if increment is None:
             return
-        if LONGEST_COAST < t - self._time < math.inf:
-            self.warn(f"nothing was heard of the vehicle's motion from t={self._time:.1f} to t={t:.1f}")
         self._time, now = t, self._reckoner
         if now.blind_for(t) > _LONG_OUTAGE:
             self.warn(f"the DVL gave no velocity for over {_LONG_OUTAGE:.0f} s; the last one was held")
+        if not self._has_moved:
+            self._began, self._noise_alone = min(self._began, t), self._noise_alone + increment.sigma**2
+            self._has_moved = abs(now.position) > 5 * math.sqrt(self._noise_alone)
         nn, ne, ee, var_heading = now.covariance()
         heading = now.heading % math.tau
         self.pose.emit(

@@ -2,8 +2,8 @@
 
 import cmath
 import math
-from array import array
 from bisect import bisect_left
+from collections import deque
 
 import numpy as np
 
@@ -13,10 +13,10 @@ from leadline.navigation.geometry import major_sigma
 from leadline.navigation.range_only.layout import Ranges
 from leadline.navigation.range_only.solver import AGREES, Solved, solve_all
 from leadline.navigation.range_only.window import Window
+from leadline.navigation.rows import Rows
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.ranging import has_room
-from leadline.operators.rows import Rows
 from leadline.streams.estimates import UNKNOWN, Candidate, CheckedRange, Pose, RelativeBeacon, TrackPoint, heard_at
 from leadline.streams.messages import Depth, Range
 
@@ -46,7 +46,8 @@ class RangeOnlySlam(Operator):
     def start(self) -> None:
         self._names: dict[str, int] = {}
         self._heard, self._trusted, self._noise = Rows(5), Rows(5), RangeNoise()
-        self._depth_times, self._depths = array("d"), array("d")
+        self._depths = Rows(2)
+        self._recent_depths: deque[tuple[float, float]] = deque(maxlen=2400)
         self._solved: Solved | None = None
         self._window: Window | None = None
         self._gauge: tuple[str, ...] = ()
@@ -56,12 +57,13 @@ class RangeOnlySlam(Operator):
 
     @optional
     def on_depth(self, depth: Depth) -> None:
-        if not self._depth_times or depth.t >= self._depth_times[-1] + 0.25:
-            self._depth_times.append(depth.t)
-            self._depths.append(depth.depth)
+        if not self._recent_depths or depth.t >= self._recent_depths[-1][0] + 0.25:
+            self._recent_depths.append((depth.t, depth.depth))
+            self._depths.add((depth.t, depth.depth))
 
     def _depth_at(self, t: float) -> float:
-        return self._depths[min(bisect_left(self._depth_times, t), len(self._depths) - 1)] if self._depths else 0.0
+        recent = self._recent_depths
+        return recent[min(bisect_left(recent, (t,)), len(recent) - 1)][1] if recent else 0.0
 
     def _row(self, message: Range) -> tuple[float, ...]:
         height = 0.0 if self.beacon_depth is None else self.beacon_depth - self._depth_at(message.t)
@@ -176,8 +178,10 @@ class RangeOnlySlam(Operator):
             )
             return
         courses = np.angle(np.gradient(solved.track, solved.knots)) % math.tau
-        for t, place, course in zip(solved.knots.tolist(), solved.track.tolist(), courses.tolist(), strict=True):
-            self.track.emit(TrackPoint(t, place.real, place.imag, self._depth_at(t), course))
+        times, depths = self._depths.table().T if self._depths else np.zeros((2, 1))
+        depths = depths[np.searchsorted(times, solved.knots).clip(max=len(times) - 1)]
+        for row in np.column_stack([solved.knots, solved.track.real, solved.track.imag, depths, courses]).tolist():
+            self.track.emit(TrackPoint(*row))
         self.figure("range_noise_factor", solved.factor)
         self.figure("acceleration", solved.acceleration)
         first, second, third = (order[k] for k in solved.gauge)

@@ -7,13 +7,13 @@ from collections import deque
 import numpy as np
 
 from leadline.navigation.geometry import wrap
+from leadline.navigation.rows import Rows
 from leadline.navigation.walls import hough
 from leadline.navigation.walls.extraction import Found, LineFinder
 from leadline.navigation.walls.mosaic import paint
 from leadline.navigation.walls.segmentation import Segmenter
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
-from leadline.operators.rows import Rows
 from leadline.streams.estimates import Beam, Line, Mosaic, Pose, TrackPoint
 from leadline.streams.messages import Sonar
 

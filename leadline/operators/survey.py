@@ -8,10 +8,10 @@ from leadline.navigation import noise
 from leadline.navigation.arrays import Floats
 from leadline.navigation.beacons.spheres import survey
 from leadline.navigation.geometry import mirrored
+from leadline.navigation.rows import Rows
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.ranging import has_room
-from leadline.operators.rows import Rows
 from leadline.streams.estimates import Candidate, CheckedRange, PlacedRange, SurveyedBeacon, TrackPoint, Vote, crs_of
 from leadline.streams.messages import Fix
 

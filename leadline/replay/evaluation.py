@@ -1,6 +1,7 @@
 """Scoring a run against a reference track."""
 
 import math
+import statistics
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,8 @@ def evaluate(run: str | Path, reference: str | Path, *, align: bool = True) -> d
 
     `reference` is a CSV file with t, north and east, or a folder with trajectory.csv and perhaps beacons.csv.
     With `align`, the best rotation and shift are taken out first, as a map made without fixes needs, and a
-    mirror too where handedness is undetermined. Rows that say the position is unknown count as not covered.
+    mirror too where handedness is undetermined. Rows that say the position is unknown count as not covered, and
+    so do those in another `frame` than the last, or with `align` than the commonest.
     """
     ours, theirs = _files(Path(run), Path(run).name.partition(".")[0]), _files(Path(reference), "trajectory")
     if "trajectory" not in theirs:
@@ -55,15 +57,19 @@ def _files(path: Path, name: str) -> dict[str, Path]:
     return topic_files(path.iterdir()) if path.is_dir() else {name: path}
 
 
-def _track(path: Path) -> Floats:
+def _track(path: Path, align: bool = False) -> Floats:
     """Rows of t, north and east, and of the covariance if there is one."""
-    sheet = Sheet(path, ("t", "north", "east"), _COVARIANCE, max_bytes=math.inf)
+    sheet = Sheet(path, ("t", "north", "east"), (*_COVARIANCE, "frame"), max_bytes=math.inf, text=("frame",))
     names = ["t", "north", "east", *(_COVARIANCE if all(name in sheet for name in _COVARIANCE) else [])]
-    return np.column_stack([sheet.numbers(name, None, -math.inf, math.inf) for name in names])
+    rows = np.column_stack([sheet.numbers(name, None, -math.inf, math.inf) for name in names])
+    if "frame" in sheet and "var_north" in sheet and len(rows):
+        frames = sheet.texts("frame")
+        return np.asarray(rows[np.array(frames) == (statistics.mode(frames) if align else frames[-1])])
+    return rows
 
 
 def _track_errors(path: Path, truth: Floats, align: bool, hand: int) -> dict[str, float]:
-    ours = _track(path)
+    ours = _track(path, align)
     uncertain = ours.shape[1] > 3
     ours = ours[np.argsort(ours[:, 0], kind="stable")]
     ours = ours[ours[:, 3] < UNKNOWN] if uncertain else ours

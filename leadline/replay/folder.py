@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from itertools import count
@@ -16,6 +17,7 @@ from leadline.streams.estimates import File
 from leadline.streams.messages import Message
 
 FORMAT_VERSION = 1
+_HELD_BYTES = 2**20
 _MAX_SUMMARY_BYTES = 64 * 2**20
 
 
@@ -28,6 +30,7 @@ class OutputFolder:
         self.path, self._warn = path, warn
         self.error: OSError | None = None
         self.names = {name: name + (kind.suffix if issubclass(kind, File) else ".csv") for name, kind in types.items()}
+        unnamed = partial(tempfile.SpooledTemporaryFile, _HELD_BYTES) if warn else io.BytesIO  # a live run has no end
         try:
             if path:
                 _claim(path, list(self.names.values()), keep=warn is not None)
@@ -37,7 +40,7 @@ class OutputFolder:
                 }
             )
             self._files: dict[str, IO[bytes]] = {
-                name: (path / self.names[name]).open("wb") if path else io.BytesIO() for name in types
+                name: (path / self.names[name]).open("wb") if path else unnamed() for name in types
             }
         except OSError as error:
             raise LeadlineError(
@@ -66,8 +69,7 @@ class OutputFolder:
     def close(self) -> dict[str, Path | bytes]:
         self.flush()
         tables = {
-            name: file.getvalue() if isinstance(file, io.BytesIO) else Path(file.name)
-            for name, file in self._files.items()
+            name: self.path / self.names[name] if self.path else _content(file) for name, file in self._files.items()
         }
         for file in self._files.values():
             with contextlib.suppress(OSError):  # the flush has already reported it
@@ -86,6 +88,11 @@ class OutputFolder:
                 default=str,
             )
             self._attempt((self.path / "summary.json").write_text, text + "\n", "utf-8")
+
+
+def _content(file: IO[bytes]) -> bytes:
+    file.seek(0)
+    return file.read()
 
 
 def _file_writer(kind: type[Message], write: Callable[[bytes], object]) -> Callable[[Any], object]:

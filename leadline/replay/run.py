@@ -12,6 +12,7 @@ from leadline.graphs.plan import Plan, Source
 from leadline.graphs.runtime import Runtime
 from leadline.operators.contract import Handler
 from leadline.replay.folder import OutputFolder, earlier_files
+from leadline.replay.pulses import Pulses
 from leadline.replay.result import Result
 from leadline.streams.earth import PLACED
 from leadline.streams.ledger import Ledger, listed
@@ -70,15 +71,18 @@ class Run:
 
     def feed(self, events: Iterable[Event]) -> None:
         """Admit messages until they end or something fails. The failure is kept in `error`."""
-        admit, first, t = self.runtime.admit, None, 0.0
+        pulses = Pulses(self.plan, self._feed)
+        admit, feel, first, t = self.runtime.admit, pulses.feel, None, 0.0
         try:
             for event in events:
                 t = event[1].t
                 if first is None:
                     first = t
+                feel(event)
                 admit(event)
         except (Exception, KeyboardInterrupt) as error:
             self.error = error
+        pulses.finish()
         self.span = None if first is None else (first, t)
         self._lap("messages")
 
@@ -162,6 +166,8 @@ class Run:
             warnings += ledger.listed(f"{ledger.name}: ")
         if self.error and not any(counts["admitted"] > 1 for counts in inputs.values()):
             return warnings  # it failed at once, so silence says nothing about the sensors
+        if inputs and self.span is None and all(one.optional for one in self.plan.inputs.values()):
+            warnings.append("no input ever spoke")
         for name, counts in inputs.items():
             if not any(counts.values()) and not self.error and not self.plan.inputs[name].optional:
                 warnings.append(f"input '{name}' never spoke")

@@ -67,7 +67,8 @@ class Ranking:
                 [
                     *one.values,
                     *errors,
-                    *(str(n or "-") for n in (one.runs, one.failed, one.converged)),
+                    f"{len(one.scores)} scored of {one.runs}" if score and one.unscored else str(one.runs),
+                    *(str(n or "-") for n in (one.failed, one.converged)),
                     f"{one.seconds:.1f}",
                 ]
             )

@@ -129,8 +129,14 @@ def test_joined_local_maps_equal_one_monolithic_filter(seed):
                 leaving = [name for name in landmarks if name < step // 3]
                 maps.close(landmarks, leaving)
                 landmarks = {name: block for name, block in landmarks.items() if name not in leaving}
-        x, P, blocks = maps.join(landmarks)
+        ((x, P, blocks),) = maps.join(landmarks, 100)
+        parts = {
+            name: (part.x[own], part.P[own, own])
+            for part in maps.join(landmarks, 6)
+            for name, own in part.blocks.items()
+        }
         rows = np.concatenate([blocks[name] for name in range(15)])
+        np.testing.assert_allclose(np.hstack([parts[name] for name in range(15)]), [x[rows], P[rows, rows]], atol=1e-9)
         return x[rows], P[np.ix_(rows, rows)]
 
     for joined, monolithic in zip(fly(local=True), fly(local=False), strict=True):

@@ -8,7 +8,7 @@ from support import Flight, cli, tables, write
 import leadline
 from leadline import LeadlineError
 from leadline.messages import Range
-from leadline.replay import player
+from leadline.replay import pace
 
 
 def test_outputs_are_byte_identical_across_processes_and_speeds(room, tmp_path):
@@ -33,8 +33,8 @@ def test_a_row_uses_nothing_stamped_after_it(scenario):
 
 def test_pacing_keeps_to_the_clock_without_drift(room, monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(player.time, "monotonic", lambda: now[0])
-    monkeypatch.setattr(player.time, "sleep", lambda seconds: now.append(now.pop() + 1.05 * seconds))
+    monkeypatch.setattr(pace.time, "monotonic", lambda: now[0])
+    monkeypatch.setattr(pace.threading.Event, "wait", lambda event, seconds: now.append(now.pop() + 1.05 * seconds))
     arrivals = []
     leadline.read_log(room / "log", speed=4).subscribe(lambda event: arrivals.append(now[0] - event[1].t / 4))
     assert len(arrivals) > 1000

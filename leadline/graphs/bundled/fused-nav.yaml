@@ -13,8 +13,8 @@ inputs:
   odometry: {type: Odometry, optional: true}
   attitude: {type: Attitude, optional: true}
   depth: {type: Depth, optional: true}
-  dvl: {type: Dvl, optional: true}
   fix: {type: Fix, optional: true}
+  dvl: {type: Dvl, optional: true}
   range: {type: Range, optional: true}
   sonar: {type: Sonar, optional: true}
   multibeam: {type: Multibeam, optional: true}

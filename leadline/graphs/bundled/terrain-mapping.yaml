@@ -13,6 +13,9 @@ inputs:
   multibeam: Multibeam
 
 nodes:
+  track:
+    use: dead_reckoning
+    in: {attitude: attitude, depth: depth, dvl: dvl}
   local:
     use: local_fix
     in: {fix: fix}
@@ -31,5 +34,6 @@ nodes:
 
 outputs:
   trajectory: filter.pose
+  dead_reckoning: track.pose
   map: mapping.map
   relief: mapping.relief

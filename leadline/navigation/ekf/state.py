@@ -1,7 +1,6 @@
 """A Gaussian whose state can grow."""
 
 import cmath
-import copy
 import math
 from collections.abc import Callable
 
@@ -42,7 +41,8 @@ class State:
         self._points: Indices = np.array([self.NORTH])
         self._work = np.empty((5, 6))
         self._directions: list[int] = [self.HEADING]
-        self._followers: list[State] = []
+        self._frame_changes: list[Callable[[State], None]] = []
+        """So that a copy made earlier can be brought into the present frame."""
         self._free: list[Indices] = []
         self._predict: Callable[..., None] = direct(kernels.predict)
         self._update: Callable[..., float] = direct(kernels.update)
@@ -152,25 +152,26 @@ class State:
         self._directions += [copies[index] for index in self._directions if index in copies]
         return block
 
-    def _snapshot(self) -> "State":
-        """A copy of the whole, which nothing changes but a change of frame."""
-        frozen = copy.copy(self)
-        frozen.x, frozen.P, frozen._directions, frozen._followers = (
-            self.x.copy(),
-            self.P.copy(),
-            self._directions[:],
-            [],
-        )
-        self._followers.append(frozen)
-        return frozen
+    def _packed(self) -> Floats:
+        sizes = len(self._frame_changes), len(self.x), len(self._points), len(self._directions)
+        return np.concatenate([sizes, self.x, self._points, self._directions, self.P.ravel()])
+
+    def _unpacked(self, packed: Floats) -> "State":
+        """This state as it was when it was packed, but in the present frame."""
+        old, (changes, n, points, directions) = State(), packed[:4].astype(int).tolist()
+        old.x, points, directions, P = np.split(packed[4:].copy(), np.cumsum([n, points, directions]))
+        old._points, old._directions = points.astype(np.int64), directions.astype(int).tolist()
+        old.P, old._work = P.reshape(n, n), np.empty((n, n + 1))
+        for change in self._frame_changes[changes:]:
+            change(old)
+        return old
 
     def _move(self, correction: Floats) -> None:
         kernels.move(self.x, self.P, self._points, correction, self._work)
 
     def _shift_frame(self, shift: complex, sigma: float) -> None:
         """Move every point, and make their common position uncertain."""
-        for follower in self._followers:
-            follower._shift_frame(shift, sigma)
+        self._frame_changes.append(lambda other: other._shift_frame(shift, sigma))
         for axis, amount in enumerate((shift.real, shift.imag)):
             moved = self._points + axis
             self.x[moved] += amount
@@ -178,8 +179,7 @@ class State:
 
     def _turn_frame(self, angle: float, about: complex, sigma: float) -> None:
         """Turn every point and the heading, and make their common direction uncertain."""
-        for follower in self._followers:
-            follower._turn_frame(angle, about, sigma)
+        self._frame_changes.append(lambda other: other._turn_frame(angle, about, sigma))
         turn = cmath.exp(1j * angle)
         direction = np.zeros(len(self.x))
         direction[self._directions] = 1.0

@@ -166,6 +166,12 @@ def _ambiguous(best: Points, rival: Points, sigma: float) -> Mask:
     return np.asarray(np.arange(len(best)) == worst if alone else np.ones(len(best), np.bool_))
 
 
+def _widest_swing(ranges: Ranges) -> float:
+    """How far the ranges to one beacon usually lie from their median, for the beacon where that is most."""
+    each = [ranges.range[ranges.beacon == beacon] for beacon in np.unique(ranges.beacon)]
+    return max(float(np.median(abs(own - np.median(own)))) for own in each)
+
+
 def solve_all(
     heard: Ranges, trusted: Ranges, beacons: int, gauge: tuple[int, int, int] | None, least_factor: float
 ) -> Solved | None:
@@ -219,6 +225,8 @@ def solve_all(
         doubt = (
             doubt or f"only {upheld.mean():.0%} of the smooth ranges fit, with {factor:.1f} times their stated noise"
         )
+    elif _widest_swing(trusted) < 2 * factor * sigma:
+        doubt = "the vehicle hardly moved"
     elif not sure[list(gauge)].all():
         doubt = doubt or "the ranges pin the baselines down too loosely"
     return Solved(knots, track, places, covariances, sure & (not doubt), rival, gauge, acceleration, factor, doubt)

@@ -6,7 +6,6 @@ a point, it follows the frame exactly, however far from the origin the map has g
 
 import cmath
 import math
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -16,6 +15,7 @@ from leadline.navigation.arrays import Floats, Indices
 from leadline.navigation.ekf.local_maps import LocalMaps
 from leadline.navigation.ekf.state import State
 from leadline.navigation.geometry import wrap
+from leadline.navigation.rows import Shelf
 from leadline.navigation.walls.segments import Segment
 
 _MOST_WALLS, _MOST_CARRIED = 40, 20
@@ -32,7 +32,7 @@ class Seen(NamedTuple):
     reach: float
 
 
-@dataclass
+@dataclass(slots=True)
 class Entry:
     """What is kept of a wall outside the state."""
 
@@ -77,18 +77,15 @@ class Chart:
     def __init__(self, state: State, gate: float, radius: float | None, yaw_sigma: float) -> None:
         self._state, self._gate, self._radius = state, gate, radius
         self.entries: list[Entry] = []
-        self.open: dict[Hashable, Indices] = {}
+        self.open: dict[int, Indices] = {}
         self.closed: dict[int, Segment] = {}
+        self._closed_views = Shelf()
         self._yaw = int(state.add([0.0], [yaw_sigma**2])[0])
         self._pose = [State.NORTH, State.EAST, State.HEADING, self._yaw]
         self.maps = LocalMaps(state)
 
     def segments(self) -> dict[int, Segment]:
-        return {
-            n: segment_of(self._state.x, e.block, e)
-            for n in self._numbers()
-            if (e := self.entries[n]).block is not None
-        }
+        return {n: segment_of(self._state.x, e.block, e) for n in self.open if (e := self.entries[n]).block is not None}
 
     def _heading(self) -> float:
         return float(self._state.x[State.HEADING] + self._state.x[self._yaw])
@@ -97,8 +94,11 @@ class Chart:
         point = self._state._point() + cmath.exp(1j * self._heading()) * segment.point
         return segment._replace(point=point, theta=segment.theta + self._heading())
 
-    def _numbers(self) -> list[int]:
-        return [number for number in self.open if isinstance(number, int)]
+    def views(self) -> dict[int, list[tuple[complex, float]]]:
+        """Of every wall."""
+        shelved = (flat.view(np.complex128).reshape(-1, 2).tolist() for flat in self._closed_views.all())
+        closed = {n: [(eye, along.real) for eye, along in rows] for n, rows in zip(self.closed, shelved, strict=True)}
+        return closed | {number: self.entries[number].views for number in self.open}
 
     def see(self, seen: Seen) -> tuple[Literal["matched", "new", "ghost", "ambiguous"], int | None]:
         """Update with the nearest compatible wall, or else add one. Gives what was done, and with which wall."""
@@ -161,10 +161,12 @@ class Chart:
             return False
         in_sight = [n for n, wall in self.segments().items() if wall.distance_to(position) < reach]
         staying = sorted(in_sight, key=lambda number: -self.entries[number].sightings)[:_MOST_CARRIED]
-        leaving = [number for number in self._numbers() if number not in staying]
+        leaving = [number for number in self.open if number not in staying]
         self.closed |= {number: wall for number, wall in self.segments().items() if number in leaving}
-        self.maps.close(self.open, list(leaving))
+        self.maps.close(self.open, leaving)
         for number in leaving:
-            self.entries[number].block = None
+            entry = self.entries[number]
+            self._closed_views.add(np.array(entry.views, np.complex128).view(np.float64))
+            entry.block, entry.views = None, []
             del self.open[number]
         return True

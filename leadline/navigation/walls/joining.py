@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices
+from leadline.navigation.ekf.local_maps import Joint
 from leadline.navigation.geometry import wrap
-from leadline.navigation.walls.chart import Chart, segment_of
+from leadline.navigation.walls.chart import Chart, Entry, segment_of
 from leadline.navigation.walls.jcbb import chi_square_99, jointly_compatible
 from leadline.navigation.walls.segments import Evidence, Segment
 
 _STRAIGHTNESS = 0.01  # rad by which two stretches of one wall may differ
+_JOINTLY = 500  # walls; repeats further apart in the run are left to the smoother
 _AT_ONCE = 12  # walls whose pairings are searched together
 
 
@@ -36,10 +38,9 @@ def sameness(x: Floats, first: Indices, second: Indices, place: complex) -> tupl
 
 
 class _Joiner:
-    def __init__(self, chart: Chart, join_within: float) -> None:
-        self._x, self._P, blocks = chart.maps.join(chart.open)
-        self._blocks = {number: blocks[number] for number in range(len(chart.entries))}
-        self._entries = {n: replace(entry, parts=[n]) for n, entry in enumerate(chart.entries)}
+    def __init__(self, joint: Joint, entries: list[Entry], join_within: float) -> None:
+        self._x, self._P, self._blocks = joint
+        self._entries = {number: entries[number] for number in sorted(self._blocks)}
         self._join_within = join_within
 
     def _segment(self, number: int) -> Segment:
@@ -108,4 +109,7 @@ class _Joiner:
 
 
 def join(chart: Chart, reach: float) -> list[Joined]:
-    return _Joiner(chart, 0.1 * reach).walls() if chart.entries else []
+    views = chart.views()
+    entries = [replace(entry, parts=[n], views=views[n]) for n, entry in enumerate(chart.entries)]
+    parts = [_Joiner(joint, entries, 0.1 * reach).walls() for joint in chart.maps.join(chart.open, 3 * _JOINTLY)]
+    return [wall for part in reversed(parts) for wall in part]

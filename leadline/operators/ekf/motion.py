@@ -12,6 +12,7 @@ from leadline.operators.ekf.stage import Motion
 from leadline.operators.parameters import param
 from leadline.streams.messages import Odometry
 
+_ANY_HEADING = math.pi**2  # a greater variance says no more, but would blow up that of the position
 _START_PATIENCE = 5.0  # s for which another motion model may speak first
 
 
@@ -81,7 +82,7 @@ class ConstantVelocity(Motion):
 
     calm: float = param(
         1.0,
-        "Scales these three while no sensor measures the motion, for an aid too slow to follow much",
+        "Scales these three while no DVL or fix measures the motion, for an aid too slow to follow much",
         above=0,
         maximum=1,
     )
@@ -109,8 +110,15 @@ class ConstantVelocity(Motion):
 
     def advance(self, t: float) -> bool:
         state, shared = self.state, self._shared
-        dt = min(t - self.time, noise.LONGEST_COAST)
-        blind = not shared.has_velocity_sensor
+        if (dt := t - self.time) > noise.LONGEST_COAST:
+            self._forget_velocity()
+            pose, spread = self._indices[:4], [noise.JUMP_SIGMA, noise.JUMP_SIGMA, noise.JUMP_SIGMA / 10, 1.0]
+            state.predict(pose, None, np.eye(4), np.square(spread))
+            self.moved(t, 0.0, 0.0)
+            return True
+        if shared.heading_is_referenced and (variance := state.P.item(State.HEADING, State.HEADING)) > _ANY_HEADING:
+            state.predict([State.HEADING], [state.x[State.HEADING]], [[math.sqrt(_ANY_HEADING / variance)]], [0.0])
+        blind = not (shared.has_velocity_sensor or shared.position_is_referenced)
         if blind != self._was_blind and self.calm < 1:
             self._was_blind = blind
             self._forget_velocity()

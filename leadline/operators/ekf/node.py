@@ -156,6 +156,9 @@ class Ekf(Operator):
         sigma = conditional_sigma(P, shared.landmarks) if aided else None
         converged = True in opinions and False not in opinions and sigma is not None and sigma <= self.max_sigma
         covariance = P.item(0, 0), P.item(0, 1), P.item(1, 1)
+        if shared.first_fix is not None and not shared.heading_is_referenced:  # it may lie anywhere on a circle
+            swing = abs(complex(north, east) - shared.first_fix) ** 2
+            covariance = covariance[0] + swing, covariance[1], covariance[2] + swing
         return Pose(
             shared.time,
             north,

@@ -11,6 +11,7 @@ from leadline.navigation import noise
 from leadline.navigation.arrays import Indices
 from leadline.navigation.ekf.state import State
 from leadline.navigation.geometry import rotation, wrap
+from leadline.operators.dead_reckoning import FROZEN_COMPASS
 from leadline.operators.ekf.stage import Stage
 from leadline.operators.parameters import param
 from leadline.streams.estimates import convergence_of, crs_of
@@ -105,13 +106,17 @@ class CompassStage(_Gated):
     def start(self) -> None:
         super().start()
         self._indices = np.zeros(0, np.int64)
-        self._H = np.zeros((1, 6))
+        self._H, self._freeze = np.zeros((1, 6)), noise.FreezeGuard()
 
     def on_attitude(self, attitude: Attitude) -> None:
         if not self._is_current(attitude):
             return
         state, shared = self.state, self._shared
         shared.roll, shared.pitch = attitude.roll, attitude.pitch
+        if self._freeze.is_frozen(attitude.t, attitude.heading):
+            self.count("rejected")
+            self.warn(FROZEN_COMPASS)
+            return
         heading = attitude.heading - shared.convergence
         if not len(self._indices):
             self._meet(heading)
@@ -156,6 +161,7 @@ class GyroStage(_Gated):
     def start(self) -> None:
         super().start()
         self._indices, self._H, self._last = np.zeros(0, np.int64), np.ones((1, 2)), 0.0
+        self._freeze = noise.FreezeGuard()
 
     def on_attitude(self, attitude: Attitude) -> None:
         state, velocity = self.state, self._shared.velocity
@@ -163,11 +169,14 @@ class GyroStage(_Gated):
             return
         if velocity is None:
             raise LeadlineError("the gyro stage needs a constant_velocity stage in the same filter")
+        if self._freeze.is_frozen(attitude.t, (attitude.heading, attitude.turn_rate)):
+            self.count("rejected")
+            return
         if not len(self._indices):
             self._indices = np.array([velocity[3], *state.add([0.0], [self.bias_sigma**2])])
             self._shared.has_gyro, self._last = True, attitude.t
         rate, bias = self._indices.tolist()
-        state.P[bias, bias] += self.bias_drift**2 * max(attitude.t - self._last, 0.0)
+        state.P[bias, bias] += self.bias_drift**2 * noise.travel_time(max(attitude.t - self._last, 0.0))
         self._last = attitude.t
         y = np.array([attitude.turn_rate - state.x[rate] - state.x[bias]])
         self._take(self._indices, self._H, y, self.sigma, self._indices[:1])
@@ -200,7 +209,7 @@ class FixStage(_Gated):
     def start(self) -> None:
         super().start()
         self._agreed_at = self._heard_at = -math.inf
-        self._trail = self._shared.add_trail(clones=3)
+        self._trail, self._rests_on_one = self._shared.add_trail(clones=3), False
 
     def on_fix(self, fix: Fix) -> None:
         if fix.north is None or fix.east is None:
@@ -210,13 +219,14 @@ class FixStage(_Gated):
             return
         state, shared = self.state, self._shared
         place, sigma = complex(fix.north, fix.east), noise.stated(fix.sigma, noise.FIX_SIGMA)
-        past, self._heard_at = self._trail.at(fix.t), fix.t
+        past, self._heard_at, frame = self._trail.at(fix.t), fix.t, shared.frame
         if shared.first_fix is None:
             shared.first_fix, shared.convergence = place, convergence_of(fix)
             if shared.heading_is_referenced and abs(shared.convergence) > 1e-9:
                 state._turn_frame(-shared.convergence, state._point(), sigma=0.0)
-            state._shift_frame(place - past.position(state), 100 * (sigma + math.sqrt(state.P[0, 0] + state.P[1, 1])))
-            shared.frame += 1
+            self._move_frame(place - past.position(state), sigma)
+        elif self._rests_on_one and self._refused >= _MOST_REFUSALS:  # the first fix was the wrong one
+            self._move_frame(place - past.position(state), sigma)
         elif not shared.heading_is_referenced and not self._find_north(place, past.position(state), sigma):
             return
         if shared.heading_is_referenced:
@@ -228,8 +238,15 @@ class FixStage(_Gated):
         was_lost = self._refused >= _MOST_REFUSALS
         if self._take(indices, H, np.array([miss.real, miss.imag]), sigma, np.array([State.NORTH, State.EAST])):
             shared.recoveries += was_lost
+            self._rests_on_one &= frame != shared.frame
             self._agreed_at = fix.t
         self._trail.forget_before(fix.t - self.timeout)
+
+    def _move_frame(self, shift: complex, sigma: float) -> None:
+        state = self.state
+        state._shift_frame(shift, 100 * (sigma + math.sqrt(state.P[0, 0] + state.P[1, 1])))
+        self._shared.frame += 1
+        self._rests_on_one, self._refused = True, 0
 
     def _find_north(self, place: complex, reckoned: complex, sigma: float) -> bool:
         """Turn the frame once the vehicle has gone far enough from the first fix to show its direction."""
@@ -249,3 +266,9 @@ class FixStage(_Gated):
         if self._refused and self.time - self._heard_at <= self.timeout:
             return False
         return True if self.time - self._agreed_at <= self.timeout else None
+
+    def finish(self) -> None:
+        if self._heard_at > -math.inf and not self._shared.heading_is_referenced:
+            self.warn(
+                "there is no compass, and the fixes lie too close together to show north: the track may be turned"
+            )

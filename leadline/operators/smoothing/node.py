@@ -7,11 +7,11 @@ import numpy as np
 from leadline.navigation import noise
 from leadline.navigation.arrays import Floats
 from leadline.navigation.least_squares import Factor, Solution
+from leadline.navigation.rows import Rows
 from leadline.navigation.smoothing import Steps, Track
 from leadline.navigation.starting import Filtered, starting_track
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
-from leadline.operators.rows import Rows
 from leadline.operators.smoothing.ranges import RangeAid
 from leadline.operators.smoothing.walls import WallAid
 from leadline.streams.estimates import (

@@ -10,10 +10,10 @@ from leadline.navigation import noise
 from leadline.navigation.arrays import Floats
 from leadline.navigation.beacons.smoothing import RangeFactor, Stay
 from leadline.navigation.least_squares import Solution
+from leadline.navigation.rows import Rows
 from leadline.navigation.smoothing import Track
 from leadline.operators.contract import Component
 from leadline.operators.ranging import has_room
-from leadline.operators.rows import Rows
 from leadline.streams.estimates import Beacon, CheckedRange
 from leadline.streams.messages import Range
 

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from leadline.navigation.rows import Rows
 from leadline.navigation.smoothing import Track
 from leadline.navigation.walls.segments import real_walls
 from leadline.navigation.walls.smoothing import WallFactor
 from leadline.operators.contract import Component
 from leadline.operators.ekf.walls import wall_message
-from leadline.operators.rows import Rows
 from leadline.streams.estimates import Sighting, Wall
 
 _POINTING = 0.015  # rad

@@ -17,6 +17,7 @@ from leadline.streams.estimates import UNKNOWN, Cloud, Pose, Relief, Step
 from leadline.streams.messages import Attitude, Depth, Message, Multibeam
 
 _SNAPSHOT = 400  # particles
+_COURSE_PERSISTS = 200.0  # s
 _PING_SILENCE = 1.0  # s after which steps pace the output
 
 
@@ -40,18 +41,28 @@ class PingFilter(Operator):
         self._step: Step | None = None
         self._reckoned = self._velocity = self._ahead = self._used_at = 0j
         self._turned_to = self._grid_north = self._bias = 0.0
-        self._t = self._pinged_at = self._used_when = self._snapshot_due = -math.inf
+        self._t = self._depth_time = self._pinged_at = self._used_when = self._snapshot_due = -math.inf
         self._began = math.inf
         self._corners: list[complex] = []
         self._frame = self._recoveries = 0
-        self._pinged = False
+        self._pinged = self._had_compass = False
 
     def on_attitude(self, attitude: Attitude) -> None:
         self._attitude = attitude
 
     @optional
     def on_depth(self, depth: Depth) -> None:
-        self._depth = depth.depth
+        self._depth, self._depth_time = depth.depth, depth.t
+
+    @property
+    def _is_adrift(self) -> bool:
+        """The compass has died or frozen, so neither steps nor pings have a known direction."""
+        return self._step is not None and self._had_compass and not self._step.compass
+
+    def _present_depth(self) -> float:
+        if self._depth is None or self._t - self._depth_time > noise.DEPTH_SILENCE:
+            return self._step.depth if self._step else self._depth or 0.0
+        return self._depth
 
     def on_step(self, step: Step) -> None:
         """From dead_reckoning"""
@@ -61,8 +72,11 @@ class PingFilter(Operator):
         if abs(turn) > 0.1 or self._step is None:  # anything less is the compass's noise
             self._turned_to = step.heading
         self._velocity, self._step = moved / dt if dt > 0 else self._velocity, step
-        self._move(step.t, moved - self._ahead, step.sigma, turn if abs(turn) > 0.1 else 0.0, dt)
-        self._ahead = 0j
+        sigma = step.sigma
+        if self._is_adrift and dt:
+            sigma = math.hypot(sigma, abs(moved) * math.sqrt(_COURSE_PERSISTS / dt))
+        self._move(step.t, moved - self._ahead, sigma, turn if abs(turn) > 0.1 else 0.0, dt)
+        self._ahead, self._had_compass = 0j, self._had_compass or step.compass
         if step.t - max(self._pinged_at, self._began) > _PING_SILENCE:
             self._report()
 
@@ -76,15 +90,15 @@ class PingFilter(Operator):
         if ping.t < self._t - _PING_SILENCE:
             self.count("late")
             return
-        ahead = self._velocity * min(max(ping.t - self._step.t, 0.0), 10.0) if self._step else 0j
+        ahead = self._velocity * min(noise.travel_time(max(ping.t - self._step.t, 0.0)), 10.0) if self._step else 0j
         self._move(ping.t, ahead - self._ahead, 0.0, 0.0, 0.0)
         self._ahead, self._pinged_at = ahead, ping.t
-        if self._attitude is None:
+        if self._attitude is None or self._is_adrift:
             self.count("dropped")
         else:
             if self._depth is None:
                 self.warn("no depth was measured, so the vehicle was taken to have started at the surface")
-            depth = self._depth if self._depth is not None else self._step.depth if self._step else 0.0
+            depth = self._present_depth()
             attitude = Attitude(
                 ping.t, self._attitude.heading + self._grid_north, self._attitude.roll, self._attitude.pitch
             )
@@ -117,7 +131,7 @@ class PingFilter(Operator):
 
     def _report(self) -> None:
         heading = (self._attitude.heading if self._attitude else 0.0) + self._grid_north
-        depth = self._depth if self._depth is not None else self._step.depth if self._step else 0.0
+        depth = self._present_depth()
         if self._filter is None:
             self.pose.emit(
                 Pose(

@@ -6,7 +6,8 @@ from collections import deque
 import numpy as np
 
 from leadline.navigation import noise
-from leadline.navigation.arrays import Floats, Indices
+from leadline.navigation.arrays import Floats
+from leadline.navigation.rows import Rows
 from leadline.navigation.terrain.localiser import Localiser, Tuning
 from leadline.navigation.terrain.matching import Ping
 from leadline.navigation.terrain.octree import Octree
@@ -37,7 +38,8 @@ class TerrainSlam(PingFilter, MapMaker):
         self._trees: list[Octree] = []
         self._offset, self._crs, self._fix_sigma = 0j, "", 0.0
         self._pending: deque[tuple[Ping, Floats]] = deque()
-        self._history: list[tuple[float, float, Floats, Indices | None]] = []
+        self._times, self._history = Rows(2), Rows(5)
+        """For each ping, its time and heading; and for each particle, its pose and which took its place."""
 
     @optional
     def on_fix(self, fix: Fix) -> None:
@@ -74,7 +76,8 @@ class TerrainSlam(PingFilter, MapMaker):
         if len(self._pending) > _LAG:
             self._insert(*self._pending.popleft(), range(len(poses)))  # before copying, so that copies share it
         parents = localiser.resample(roughening=0.0)
-        self._history.append((ping.t, self._attitude.heading if self._attitude else 0.0, poses, parents))
+        self._times.add((ping.t, self._attitude.heading if self._attitude else 0.0))
+        self._history.add_table(np.column_stack([poses, np.arange(len(poses)) if parents is None else parents]))
         if parents is not None:
             old, self._trees = self._trees, [self._trees[parent].copy() for parent in parents.tolist()]
             for tree in old:
@@ -102,10 +105,10 @@ class TerrainSlam(PingFilter, MapMaker):
         if self._filter is None:
             return
         best = particle = int(np.argmax(self._filter.particles.weights))
-        path = []
-        for t, heading, poses, parents in reversed(self._history):
-            particle = particle if parents is None else int(parents[particle])
-            north, east, depth, yaw = poses[particle].tolist()
+        path, history = [], self._history.table().reshape(-1, self.particles, 5)
+        for (t, heading), poses in zip(self._times.table()[::-1].tolist(), history[::-1], strict=True):
+            particle = int(poses[particle, 4])
+            north, east, depth, yaw, _ = poses[particle].tolist()
             path.append(TrackPoint(t, north, east, depth, (heading + yaw) % math.tau))
         for point in reversed(path):
             self.track.emit(point)

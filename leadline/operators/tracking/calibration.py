@@ -14,6 +14,7 @@ class RangeCalibration(BeaconUser, Operator):
 
     def start(self) -> None:
         self._open_beacons()
+        self._spans: dict[int, tuple[float, float]] = {}
 
     def on_range(self, message: PlacedRange) -> None:
         """From place_ranges"""
@@ -21,3 +22,11 @@ class RangeCalibration(BeaconUser, Operator):
             across = abs(complex(message.north, message.east) - complex(self._file.places[number]))
             distance = math.hypot(across, self._height_of(number, message.depth))
             self.samples.emit(RangeSample(message.t, message.beacon, message.range, distance))
+            near, far = self._spans.get(number, (distance, distance))
+            self._spans[number] = min(near, distance), max(far, distance)
+
+    def finish(self) -> None:
+        if self._spans and all(near > 0.9 * far for near, far in self._spans.values()):
+            self.warn(
+                "the distance to each beacon hardly varied: a calibration needs a track that comes near and goes far"
+            )

@@ -24,6 +24,7 @@ for (const mode of ["fit", "follow"]) byId(mode).onclick = () => chart.setMode(m
 
 function verdictOf({ pose, converged_at: convergedAt, t }) {
   if (!pose) return ["no position", ""];
+  if (pose.converged == null) return ["tracking", ""];
   if (pose.converged) return [`converged, ${figure(pose.map_sigma)} m`, "good"];
   return convergedAt === null ? ["not converged", ""] : [`convergence lost ${Math.round(t - convergedAt)} s ago`, "bad"];
 }

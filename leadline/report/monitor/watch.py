@@ -84,7 +84,7 @@ class Watch:
                     "name": name,
                     "messages": one["in"],
                     "cost": cost,
-                    "queue": self._backlogs.get(name),
+                    "queue": self._backlogs.get(name) if status == "running" else 0,
                     **lost,
                 }
             )
