@@ -1,5 +1,7 @@
 """Five pass-through nodes, with their counting and type checks, against five `map`s."""
 
+from collections import deque
+
 import reactivex
 from reactivex import operators as ops
 from streamz import Stream
@@ -26,9 +28,9 @@ def rows():
         graph.add(f"n{n}", Pass, f"n{n - 1}")
 
     def drain(stream):
-        received = []
-        stream.subscribe(received.append)
-        assert len(received) == COUNT
+        last = deque(maxlen=1)
+        stream.subscribe(last.append)
+        assert last[0] in (messages[-1], ("out", messages[-1]))
 
     ours = reactivex.from_iterable(events).pipe(graph)
     peer = reactivex.from_iterable(messages).pipe(*(ops.map(lambda message: message) for _ in range(5)))
@@ -37,10 +39,11 @@ def rows():
         source = end = Stream()
         for _ in range(5):
             end = end.map(lambda message: message)
-        received = end.sink_to_list()
+        sink = end.sink((last := deque(maxlen=1)).append)
         for message in messages:
             source.emit(message)
-        assert len(received) == COUNT
+        sink.destroy()
+        assert last[0] is messages[-1]
 
     peers = {"A bare reactivex chain": (1, lambda: drain(peer)), "streamz": (10, with_streamz)}
     yield from compare("Five pass-through nodes", lambda: drain(ours), COUNT, "message", peers)

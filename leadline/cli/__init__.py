@@ -1,5 +1,6 @@
 """The `leadline` command."""
 
+import gc
 import io
 import sys
 from collections.abc import Callable
@@ -47,6 +48,8 @@ def main() -> None:
     """Exit 2 for a mistake of the user's, 1 for a run that failed, and 130 for Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name from a log must not fail on an ASCII terminal
+    gc.freeze()  # the collector otherwise walks all imported modules again and again
+    gc.set_threshold(50_000)
     try:
         app()
     except LeadlineError as error:
@@ -55,3 +58,5 @@ def main() -> None:
     except OSError as error:
         complain(f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error))
         sys.exit(2 if error.filename else 1)
+    finally:
+        gc.freeze()  # nor need it at exit

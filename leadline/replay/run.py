@@ -4,8 +4,11 @@ import os
 import time
 import traceback
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
+
+from threadpoolctl import threadpool_limits
 
 from leadline.errors import GraphError, LeadlineError
 from leadline.graphs.plan import Plan, Source
@@ -21,6 +24,11 @@ from leadline.version import __version__
 
 _MOSTLY = 0.7
 _FEW = 20
+
+
+def _one_blas_thread() -> AbstractContextManager[object]:
+    """More would sum long vectors in another order, so that results depended on the number of cores."""
+    return cast(AbstractContextManager[object], threadpool_limits(1, "blas"))
 
 
 def _spare_inputs(plan: Plan, out: Path) -> None:
@@ -74,12 +82,13 @@ class Run:
         pulses = Pulses(self.plan, self._feed)
         admit, feel, first, t = self.runtime.admit, pulses.feel, None, 0.0
         try:
-            for event in events:
-                t = event[1].t
-                if first is None:
-                    first = t
-                feel(event)
-                admit(event)
+            with _one_blas_thread():
+                for event in events:
+                    t = event[1].t
+                    if first is None:
+                        first = t
+                    feel(event)
+                    admit(event)
         except (Exception, KeyboardInterrupt) as error:
             self.error = error
         pulses.finish()
@@ -90,7 +99,8 @@ class Run:
         """End the streams."""
         if not self._finished:
             self._finished = True
-            self.runtime.finish(last)
+            with _one_blas_thread():
+                self.runtime.finish(last)
             self.error = self.error or self.runtime.failure
 
     def close(self, source: str) -> Result:
