@@ -10,9 +10,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _Kernel:
-    def __init__(self, function: Callable[..., Any], signature: str, allocates: bool, threaded: bool) -> None:
-        self._function, self._signature = function, signature
-        self._options = {"error_model": "numpy", "_nrt": allocates, "nogil": threaded}
+    def __init__(self, function: Callable[..., Any], signature: str, options: dict[str, object]) -> None:
+        self._function, self._signature, self._options = function, signature, options
         functools.update_wrapper(self, function)
 
     @functools.cached_property
@@ -24,24 +23,27 @@ class _Kernel:
         for name in self._function.__code__.co_names:
             if isinstance(names.get(name), _Kernel):
                 names[name] = names[name].compiled
-        try:
+        try:  # beside the source, or from a read-only install in the user's cache folder
             return numba.njit(self._signature, cache=True, **self._options)(self._function)
-        except RuntimeError:  # nowhere to keep the cache
+        except (RuntimeError, OSError):  # nowhere to keep the cache, or the disk is full
             return numba.njit(self._signature, **self._options)(self._function)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.compiled(*arguments)
 
 
-def kernel(signature: str, allocates: bool = True, threaded: bool = False) -> Callable[[Function], Function]:
+def kernel(
+    signature: str, allocates: bool = True, threaded: bool = False, inline: bool = False
+) -> Callable[[Function], Function]:
     """Compile for one signature. A kernel calls only kernels of its own file: numba's cache watches no other.
 
     One that makes no arrays can do without reference counting, which halves the cost of a call.
-    A `threaded` one lets go of the GIL.
+    A `threaded` one lets go of the GIL. An `inline` one is a part of another's inner loop.
     """
+    options = {"error_model": "numpy", "_nrt": allocates, "nogil": threaded, "forceinline": inline}
 
     def decorate(function: Function) -> Function:
-        return cast(Function, _Kernel(function, signature, allocates, threaded))
+        return cast(Function, _Kernel(function, signature, options))
 
     return decorate
 

@@ -92,6 +92,18 @@ def test_height_map_casts_agree_with_fine_marching(corner):
         )
 
 
+@pytest.mark.parametrize("relief", [0.05, 0.3, 1.0, 4.0])
+def test_a_guess_from_the_neighbouring_beams_never_skips_a_ridge(relief):
+    random = np.random.default_rng(0)
+    depths = 60 + relief * random.standard_normal((90, 70)) - 25 * (random.random((90, 70)) < 0.001)
+    depths[40:43, 30:34] = np.nan
+    terrain = HeightMap(Raster(depths, 0j, (3.0, 4.0)))
+    poses = random.uniform([-10, -10, 10, -3], [280, 290, 62, 3], (400, 4))
+    beams = np.column_stack([beam_directions(np.linspace(-1.7, 1.7, 100), None, 0.1, 0.1, 0.0), np.full(100, 150.0)])
+    one_by_one = np.hstack([terrain.cast(poses, beam[None]) for beam in beams])
+    np.testing.assert_allclose(terrain.cast(poses, beams), one_by_one, atol=1e-7)
+
+
 def test_a_hole_gives_no_range_and_the_seabed_zero():
     depths = np.full((20, 20), 30.0)
     depths[8:12, 8:12] = np.nan

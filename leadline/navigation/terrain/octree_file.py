@@ -17,6 +17,7 @@ MAGIC = b"LEADLINE OCTREE\n"
 FORMAT_VERSION = 1
 MAX_EXPORT_SIDE = 10_000  # cells; a wider map is written coarser
 MAX_BYTES = 4 * 2**30
+MAX_EXPANSION = 250  # more than `to_bytes` reaches on zeros alone
 _HEADER = struct.Struct("<IddddiIIII")  # version, resolution, origin, root, level, nodes, bricks, length of the CRS
 
 
@@ -52,8 +53,11 @@ def _parse(data: bytes, path: Path) -> Octree:
     if version != FORMAT_VERSION:
         raise LeadlineError(f"{path} has map format {version}; upgrade Leadline to read it")
     size, at = 32 * nodes + 64 * bricks, len(MAGIC) + _HEADER.size
-    if size > MAX_BYTES:
-        raise LeadlineError(f"{path} unpacks to over the limit of {MAX_BYTES // 2**30} GiB")
+    if size > min(MAX_BYTES, max(MAX_EXPANSION * len(data), 2**26)):
+        raise LeadlineError(
+            f"{path} unpacks to over the limit of {MAX_BYTES // 2**30} GiB or {MAX_EXPANSION} times its size: "
+            "rebuild it with terrain-mapping"
+        )
     if not (1e-4 <= resolution <= 1e4 and math.isfinite(sum(origin)) and 4 <= level <= MAX_LEVEL and nodes and bricks):
         raise ValueError("its header is out of bounds")
     arrays = zlib.decompressobj().decompress(data[at + length : -32], size)

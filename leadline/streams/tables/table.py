@@ -3,6 +3,8 @@
 import csv
 import gzip
 import io
+import math
+import os
 import re
 import zlib
 from collections.abc import Collection, Generator, Iterable, Sequence
@@ -19,7 +21,7 @@ from leadline.streams.tables.text import encoding_of, tidy
 from leadline.streams.tables.units import is_unit
 
 MAX_LINE_CHARACTERS = 2_000_000
-MAX_EXPANSION = 500
+MAX_EXPANSION = 300
 MAX_TITLE_LINES = 200
 _EXPANSION_CHECKED_FROM = 32 * 2**20
 _MOST_COLUMNS = 20_000
@@ -206,7 +208,7 @@ class Table:
     def _lines(self) -> Generator[str, None, None]:
         number = characters = 0
         try:
-            most = max(_EXPANSION_CHECKED_FROM, MAX_EXPANSION * self.path.stat().st_size)
+            most: float = _EXPANSION_CHECKED_FROM
             with self._open() as file:
                 while line := file.readline(MAX_LINE_CHARACTERS + 1):
                     number += 1
@@ -215,7 +217,7 @@ class Table:
                         raise self.error(
                             number, f"a line may hold {MAX_LINE_CHARACTERS} characters at most; is this a CSV file?"
                         )
-                    if characters > most:
+                    if characters > most and characters > (most := MAX_EXPANSION * _packed_bytes_read(file)):
                         raise self.error(
                             number,
                             f"the file expands more than {MAX_EXPANSION} times; unpack it first if that is right",
@@ -231,3 +233,9 @@ class Table:
             ) from None
         except OSError as error:
             raise LogError(f"{self.path}: cannot read the file: {error.strerror}") from None
+
+
+def _packed_bytes_read(file: IO[str]) -> float:
+    """Judging by the part read so far refuses a bomb at its start."""
+    packed = isinstance(getattr(file, "buffer", None), gzip.GzipFile)
+    return os.lseek(file.fileno(), 0, os.SEEK_CUR) if packed else math.inf

@@ -1,0 +1,27 @@
+import os
+import subprocess
+import sys
+
+from support import write
+
+
+def test_a_read_only_install_caches_its_kernels_in_the_users_folder(tmp_path):
+    write(
+        tmp_path / "site/installed.py",
+        """
+        from leadline.navigation.jit import kernel
+
+        @kernel("f8(f8)")
+        def double(x):
+            return 2 * x
+        """,
+    )
+    write(tmp_path / "site/__pycache__", "")  # stops even root from writing there
+    write(tmp_path / "no-home", "")
+
+    def hits(home):
+        own = {"HOME": str(home), "XDG_CACHE_HOME": str(home / "cache"), "NUMBA_CACHE_DIR": ""}
+        code = "from installed import double; assert double(2.0) == 4; print(len(double.compiled.stats.cache_hits))"
+        return int(subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path / "site", env=os.environ | own))
+
+    assert [hits(tmp_path / "home"), hits(tmp_path / "home"), hits(tmp_path / "no-home")] == [0, 1, 0]
