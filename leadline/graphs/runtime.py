@@ -14,6 +14,7 @@ from leadline.streams.messages import RESTART, Event, Message
 
 MAX_FEEDBACK_PASSES = 1000
 _MAX_DIRECT_CHAIN = 32  # keeps a long chain off the bottom of Python's stack
+_STARTING = "while starting"
 _FAULTS = (Exception, SystemExit)
 
 Passes = list[list[tuple[Source, Message]]]
@@ -143,7 +144,7 @@ class Runtime:
                 port: self._ports[Source(running.node.name, port)] for port in running.operator._outputs()
             }
         for running in reversed(self._nodes):  # so that start() may emit
-            self._attempt(running, running.open, "while starting")
+            self._attempt(running, running.open, _STARTING)
 
     def admit(self, event: Event) -> None:
         """Run one message to completion. If a node raised, `on_failure` is called after the pass."""
@@ -182,7 +183,7 @@ class Runtime:
     def restart(self) -> None:
         """Start every node afresh."""
         for running in reversed(self._nodes):
-            self._attempt(running, running.reopen, "while starting")
+            self._attempt(running, running.reopen, _STARTING)
 
     def finish(self, last: Iterable[tuple[Source, Message]] = ()) -> None:
         """End the streams. Nodes that did not fail emit what they hold, also after another has failed."""
@@ -268,7 +269,7 @@ class Runtime:
             self._attempt(running, running.reopen, f"while restarting {when}")
 
     def _fail(self, running: _Running, when: str, error: BaseException, t: float | None) -> None:
-        if when == "while starting" and isinstance(error, LeadlineError):  # such as a map that cannot be read
+        if when is _STARTING and isinstance(error, LeadlineError):  # such as a map that cannot be read
             self.failure = self.failure or GraphError(f"{running.node.where}: node '{running.node.name}': {error}")
         running.failed = True
         running.close()
