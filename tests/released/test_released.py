@@ -1,0 +1,58 @@
+"""What a release wrote still opens, and what it offered is still there. The folders beside this file never change."""
+
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+import typer
+
+import leadline
+import leadline.messages
+import leadline.testing
+from leadline.cli import app
+from leadline.graphs.registry import bundled_graphs
+from leadline.navigation.terrain.octree_file import export_geotiff
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
+
+
+def arguments(function):
+    return [name for name in inspect.signature(function).parameters if name != "self" and not name.startswith("_")]
+
+
+def surface():
+    """Each public name with its arguments, fields or flags. `python test_released.py` prints it, for a new release."""
+    found = {}
+    for module in (leadline, leadline.messages, leadline.testing):
+        for name in getattr(module, "__all__", ["Harness"]):
+            value, title = getattr(module, name), f"{module.__name__}.{name}"
+            found[title] = arguments(value) if inspect.isfunction(value) else [*getattr(value, "__struct_fields__", ())]
+            for member, method in inspect.getmembers(value, inspect.isfunction) if inspect.isclass(value) else ():
+                if member == "__init__" or not member.startswith("_"):
+                    found[f"{title}.{member}"] = arguments(method)
+    for name, command in typer.main.get_command(app).commands.items():
+        found[f"leadline {name}"] = [flag for one in command.params for flag in one.opts if flag.startswith("-")]
+    for name in bundled_graphs():
+        plan = leadline.Graph.load(name)._plan()
+        found[f"graph {name}"] = [*plan.params, *plan.inputs, *plan.outputs]
+    return found
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_its_public_surface_is_still_there(release):
+    now = surface()
+    for name, parts in json.loads((release / "surface.json").read_text()).items():
+        assert name in now and [part for part in now[name] if part in parts] == parts, name
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_its_files_open_whole(release, tmp_path):
+    result = leadline.replay(release / "graph.yaml", release / "dive.mcap", params={"map": str(release / "map.octree")})
+    admitted = {name: counts["admitted"] for name, counts in result.summary["inputs"].items() if counts["admitted"]}
+    assert admitted == {"attitude": 16, "depth": 7, "dvl": 7, "fix": 1, "multibeam": 2}
+    assert export_geotiff(release / "map.octree", tmp_path / "map.tif") > 100
+
+
+if __name__ == "__main__":
+    print("{\n" + ",\n".join(f"{json.dumps(name)}: {json.dumps(parts)}" for name, parts in surface().items()) + "\n}")
