@@ -50,3 +50,6 @@ def excerpt(value: object, length: int = 60) -> str:
     """A value quoted for a message, with control characters escaped and long text cut."""
     text = " ".join(repr(value).split()) if not isinstance(value, str) else repr(value)
     return text if len(text) <= length else text[: length - 3] + "..."
+
+
+TWO_COPIES = "its file was loaded twice; import it before the graph is loaded, or name it as module:Class everywhere"

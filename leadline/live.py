@@ -43,7 +43,7 @@ def run(
     subscribe: str | Sequence[str] = (),
     devices: str | Sequence[str] = (),
     publish: str | None = None,
-    position: str | Sequence[str] = (),
+    positions: str | Sequence[str] = (),
     subscribers: int = 1,
     out: str | Path | None = None,
     record: str | Path | None = None,
@@ -63,7 +63,7 @@ def run(
     `on_ready` gets the bound endpoints under "listen" and "publish". If the run fails, the error has its `result`.
     """
     part = part_of((graph if isinstance(graph, Graph) else Graph.load(graph))._plan(params), host)
-    devices, outlets = as_list(devices), [Spec.parse(one, POSITION_KINDS) for one in as_list(position)]
+    devices, outlets = as_list(devices), [Spec.parse(one, POSITION_KINDS) for one in as_list(positions)]
     _check_options(part, subscribe or devices, publish or outlets, record)
     if outlets and not issubclass(part.plan.output_types.get("trajectory", Message), Pose):
         raise LeadlineError("--position sends the output `trajectory`, and this graph has no such output of poses")

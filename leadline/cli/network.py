@@ -132,7 +132,7 @@ def run(
             subscribe=subscribe or (),
             devices=device or (),
             publish=publish,
-            position=position or (),
+            positions=position or (),
             subscribers=subscribers,
             out=out,
             record=record,

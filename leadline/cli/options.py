@@ -32,7 +32,9 @@ Start = Annotated[
     str | None,
     typer.Option("--from", metavar="T", help="Start at this time of the log; +60 is a minute after it begins."),
 ]
-End = Annotated[str | None, typer.Option("--to", metavar="T", help="Stop after this time, given in the same way.")]
+End = Annotated[
+    str | None, typer.Option("--until", "--to", metavar="T", help="Stop after this time, given in the same way.")
+]
 Watched = Annotated[bool, typer.Option("--monitor", help="Serve a page that shows the run as it goes.")]
 MonitorAt = Annotated[
     str | None, typer.Option(metavar="[HOST:]PORT", help="Serve it here. Beyond loopback, its address holds a token.")

@@ -4,7 +4,7 @@ import graphlib
 import heapq
 from itertools import pairwise
 
-from leadline.errors import GraphError
+from leadline.errors import TWO_COPIES, GraphError
 from leadline.graphs.plan import Node, Plan, Source
 from leadline.streams.messages import Message
 
@@ -69,6 +69,8 @@ def require_type(plan: Plan, source: Source, expected: type[Message], subject: s
     if not issubclass(plan.types[source], expected):
         fitting = [str(other) for other, carried in plan.types.items() if issubclass(carried, expected)]
         remedy = f"wire {' or '.join(fitting[:3])} instead" if fitting else "nothing in this graph gives one"
+        if plan.types[source].__name__ == expected.__name__:
+            remedy = TWO_COPIES
         raise GraphError(
             f"{subject} takes {expected.__name__}, but {source} gives {plan.types[source].__name__}: {remedy}"
         )

@@ -225,7 +225,11 @@ class _Compiler:
                     raise GraphError(f"{part.at('use')}: '{label}' is not an EKF stage: make it a node of its own")
                 stages[label] = stage
                 self._unwired.append((scope, node, f"{label}.", stage, part))
-        node.operator = dataclasses.replace(operator, stages=stages)
+        if len(stages) == len(entry["stages"]):  # or the one that was refused would be missed too
+            try:
+                node.operator = dataclasses.replace(operator, stages=stages)
+            except ValueError as error:
+                raise GraphError(f"{entry.at('stages')}: node '{name}': {error}") from None
         return node
 
     def _wire(self, scope: _Scope, node: Node, label: str, component: Component, entry: Section) -> None:

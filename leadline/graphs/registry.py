@@ -41,6 +41,8 @@ from leadline.streams.messages import Message
 ENTRY_POINT_GROUP = "leadline.operators"
 BUNDLED = Path(__file__).parent / "bundled"
 
+_first_versions: dict[Path, str] = {}
+
 BUILT_IN: dict[str, type[Component]] = {
     "filter": general.Filter,
     "throttle": general.Throttle,
@@ -99,6 +101,8 @@ def find_operator(name: str, folder: Path) -> Any:
         return _import(name, folder)
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=name):
         return _import(entry.value, folder)
+    if "." in name:
+        raise LeadlineError(f"unknown operator {excerpt(name)}: name your own as file.py:Class or package.module:Class")
     raise LeadlineError(f"unknown operator {excerpt(name)}: {suggest(name, [*operator_names(), *bundled_graphs()])}")
 
 
@@ -131,6 +135,8 @@ def _import(reference: str, folder: Path) -> Any:
         raise
     except Exception as error:
         remedy = "; for a file, write name.py:Class" if getattr(error, "name", None) == place else ""
+        if isinstance(error, ModuleNotFoundError) and (folder / place).with_name(f"{error.name}.py").is_file():
+            remedy = f"; to share code, put its folder on PYTHONPATH and name everything as in {error.name}:Class"
         raise LeadlineError(f"cannot import {place}: {describe_exception(error)}{remedy}") from error
     if not hasattr(module, attribute):
         public = [name for name, value in vars(module).items() if callable(value) and not name.startswith("_")]
@@ -144,6 +150,10 @@ def _import_file(path: Path) -> ModuleType:
     text = path.read_bytes()
     # One module for each content, so that its types stay identical across nodes, and an edit is seen in a notebook.
     name = f"leadline_user_{hashlib.sha256(bytes(path.resolve()) + text).hexdigest()[:16]}"
+    imported, whole = sys.modules.get(path.stem), path.resolve()
+    is_this_file = Path(getattr(imported, "__file__", None) or "").resolve() == whole
+    if imported and is_this_file and _first_versions.setdefault(whole, name) == name:
+        return imported  # the caller's own messages are then of the graph's types
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec and spec.loader

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from leadline.errors import GraphError, LeadlineError, OperatorError, excerpt, suggest
+from leadline.errors import TWO_COPIES, GraphError, LeadlineError, OperatorError, excerpt, suggest
 from leadline.graphs.plan import Edge, Node, Plan, Source
 from leadline.graphs.registry import describe_exception
 from leadline.operators.contract import Handler
@@ -90,7 +90,8 @@ class _Port:
 
     def emit(self, message: Message) -> None:
         if type(message) is not self.carried and not isinstance(message, self.carried):
-            raise LeadlineError(f"{self.source} carries {self.carried.__name__}, not {type(message).__name__}")
+            wanted, given = self.carried.__name__, type(message).__name__
+            raise LeadlineError(f"{self.source} carries {wanted}, not {given}" + f": {TWO_COPIES}" * (wanted == given))
         self.sent += 1
         target = self.only
         if target is not None:  # the loop below would add a third to the cost of a light node

@@ -28,6 +28,8 @@ def evaluate(run: str | Path, reference: str | Path, *, align: bool = True) -> d
     mirror too where handedness is undetermined. Rows that say the position is unknown count as not covered, and
     so do those in another `frame` than the last, or with `align` than the commonest.
     """
+    if not isinstance(run, str | Path):
+        raise LogError("evaluate reads an output folder: give replay an `out`, and pass that path")
     ours, theirs = _files(Path(run), Path(run).name.partition(".")[0]), _files(Path(reference), "trajectory")
     if "trajectory" not in theirs:
         raise LogError(f"{reference} has no trajectory.csv: give the reference as a CSV file with t, north and east")

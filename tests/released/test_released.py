@@ -29,7 +29,7 @@ def surface():
             value, title = getattr(module, name), f"{module.__name__}.{name}"
             found[title] = arguments(value) if inspect.isfunction(value) else [*getattr(value, "__struct_fields__", ())]
             for member, method in inspect.getmembers(value, inspect.isfunction) if inspect.isclass(value) else ():
-                if member == "__init__" or not member.startswith("_"):
+                if not member.startswith("_") or (member == "__init__" and name != "Result"):
                     found[f"{title}.{member}"] = arguments(method)
     for name, command in typer.main.get_command(app).commands.items():
         found[f"leadline {name}"] = [flag for one in command.params for flag in one.opts if flag.startswith("-")]

@@ -38,6 +38,10 @@ class State:
         self.x: Floats = np.zeros(5)
         self.P: Floats = np.zeros((5, 5))
         self.P[self.SPEED_SCALE, self.SPEED_SCALE] = speed_scale_sigma**2
+        self.velocity: Indices | None = None
+        """The indices of the speeds forward, starboard and down and of the turn rate, if a motion model keeps them."""
+        self.roll = self.pitch = 0.0
+        """As last measured."""
         self._points: Indices = np.array([self.NORTH])
         self._work = np.empty((5, 6))
         self._directions: list[int] = [self.HEADING]
@@ -70,8 +74,11 @@ class State:
             self._points = np.append(self._points, block[0])
         return block
 
-    def remove(self, block: Indices) -> None:
+    def remove(self, block: ArrayLike) -> None:
         """Marginalise a block out. Its place is used again."""
+        block = _indices(block)
+        if len(block) and not self.SPEED_SCALE < block.min() <= block.max() < len(self.x):
+            raise ValueError("only a block that State.add gave can be removed")
         self.x[block] = self.P[block] = self.P[:, block] = 0.0
         gone = set(block.tolist())
         self._points = np.array([index for index in self._points.tolist() if index not in gone])

@@ -28,6 +28,7 @@ class OdometryMotion(Motion):
     turn_scale_sigma: float = param(noise.TURN_SCALE_SIGMA, "Prior error of the scale of turns", minimum=0, maximum=1)
 
     _paces: ClassVar[bool] = True
+    _may_keep_velocity: ClassVar[bool] = False
 
     def start(self) -> None:
         self._noise = noise.OdometryNoise(self.slip)
@@ -89,7 +90,7 @@ class ConstantVelocity(Motion):
 
     def start(self) -> None:
         self._was_blind = False
-        velocity = self._shared.velocity = self.state.add(np.zeros(4), self._prior())
+        velocity = self.state.velocity = self.state.add(np.zeros(4), self._prior())
         self._indices = np.array([State.NORTH, State.EAST, State.DEPTH, State.HEADING, *velocity, State.SPEED_SCALE])
         self._F, self._Q = np.zeros((8, 9)), np.zeros((8, 8))
 
@@ -98,7 +99,8 @@ class ConstantVelocity(Motion):
 
     def ready(self, t: float) -> bool:
         shared = self._shared
-        return shared.has_velocity_sensor or shared.driver is not None or t - shared.began > _START_PATIENCE
+        patience = _START_PATIENCE if shared.awaits_motion else -math.inf
+        return shared.has_velocity_sensor or shared.driver is not None or t - shared.began > patience
 
     def take_over(self) -> None:
         if self.time > self._shared.began + _START_PATIENCE:  # the velocity has not been kept up
@@ -130,8 +132,8 @@ class ConstantVelocity(Motion):
             self._F,
             self._Q,
             dt,
-            shared.roll,
-            shared.pitch,
+            state.roll,
+            state.pitch,
             acceleration,
             turn_acceleration,
         )

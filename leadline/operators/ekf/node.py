@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, Self
 
+from leadline.errors import LeadlineError
 from leadline.navigation import noise
 from leadline.navigation.ekf.kernels import conditional_sigma
 from leadline.navigation.ekf.state import State
@@ -21,6 +22,11 @@ _MAX_WAITING = 100_000
 _MOTION_SILENCE = 2.0  # s after which measurements pace the output
 
 
+def _advances(model: Stage) -> bool:
+    """Whether it can predict to any time, unlike odometry, which moves the state with each of its messages."""
+    return getattr(type(model), "advance", None) is not Motion.advance
+
+
 class Ekf(Operator):
     """An extended Kalman filter made of the stages listed under it: a motion model, then sensors."""
 
@@ -30,7 +36,17 @@ class Ekf(Operator):
     )
     stages: Mapping[str, Stage] = dataclasses.field(default_factory=dict, metadata={"structural": True})
 
-    pose = Output(Pose, "One for each motion message; for each measurement time where there is none")
+    pose = Output(Pose, "One for each motion message; after 2 s without one, for each measurement time")
+
+    def check(self) -> None:
+        models = {name: stage for name, stage in self.stages.items() if isinstance(stage, Motion)}
+        if self.stages and not models:
+            raise ValueError("its stages need a motion model, such as constant_velocity or odometry_motion")
+        for name, stage in self.stages.items():
+            if stage._needs_velocity and not any(model._may_keep_velocity for model in models.values()):
+                raise ValueError(f"its stage '{name}' needs a constant_velocity stage too")
+            if isinstance(stage, Motion) and not (_advances(stage) or stage._inputs()):
+                raise ValueError(f"its motion model '{name}' needs a method advance(t)")
 
     def _inputs(self) -> Mapping[str, Input]:
         return {f"{name}.{port}": one for name, stage in self.stages.items() for port, one in stage._inputs().items()}
@@ -65,6 +81,8 @@ class Ekf(Operator):
     def start(self) -> None:
         self._shared = Shared(State(self.speed_scale_sigma))
         self._models = [stage for stage in self.stages.values() if isinstance(stage, Motion)]
+        self._advancing = set(filter(_advances, self._models))
+        self._shared.awaits_motion = any(stage._paces for stage in self.stages.values())
         self._aids = [stage for stage in self.stages.values() if type(stage).agrees is not Stage.agrees]
         self._settling = [stage for stage in self.stages.values() if stage._settles()]
         self._waiting: deque[tuple[Stage, Handler, Message]] = deque()
@@ -85,11 +103,14 @@ class Ekf(Operator):
         if message.t < self._shared.time:
             stage.count("late")
             return
-        if self._shared.driver is not stage and self._shared.driver is not None:
-            self._reach(message.t)  # the model that stood in covers the time up to here
+        shared, advances = self._shared, stage in self._advancing
+        if (advances and not self._waiting) or shared.driver not in (stage, None):
+            self._reach(message.t)  # the last input, or the model that stood in, covers the time up to here
         handler(message)
-        self._paced = True
         self._release()
+        if advances and shared.time < message.t:
+            self._reach(message.t)
+        self._paced |= shared.driver in (stage, None)
 
     def _on_measurement(self, stage: Stage, handler: Handler, message: Message) -> None:
         if self._shared.began == math.inf:
@@ -122,7 +143,10 @@ class Ekf(Operator):
                 self.warn("the motion sensor fell silent, and another motion model stood in")
             shared.driver = model
             model.take_over()
-        return model.advance(t)
+        reached = model.advance(t)
+        if reached is None or (reached and shared.time < t):
+            raise LeadlineError(f"{type(model).__name__}.advance must call self.moved(t, north, east) and return True")
+        return reached
 
     def settle(self) -> None:
         for stage in self._settling:
@@ -144,8 +168,7 @@ class Ekf(Operator):
 
     def _silence_begins(self) -> float:
         """At the start, a filter with a motion sensor gives it a moment to speak."""
-        paced = any(stage._paces for stage in self.stages.values())
-        return self._shared.began if paced else -math.inf
+        return self._shared.began if self._shared.awaits_motion else -math.inf
 
     def _estimate(self) -> Pose:
         shared = self._shared

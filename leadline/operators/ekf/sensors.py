@@ -57,6 +57,7 @@ class DvlStage(_Gated):
     current_sigma: float = param(noise.CURRENT_SIGMA, "Prior error of the current, m/s", minimum=0, maximum=10)
 
     _paces: ClassVar[bool] = True
+    _needs_velocity: ClassVar[bool] = True
 
     def start(self) -> None:
         super().start()
@@ -66,9 +67,9 @@ class DvlStage(_Gated):
         self._guards = {"bottom": noise.SpeedGuard(), "water": noise.SpeedGuard()}
 
     def on_dvl(self, dvl: Dvl) -> None:
-        velocity = self._shared.velocity
+        velocity = self.state.velocity
         if velocity is None:
-            raise LeadlineError("the dvl stage needs a constant_velocity stage in the same filter")
+            raise LeadlineError("the dvl stage needs a constant_velocity stage, or a model that sets state.velocity")
         guard = self._guards[dvl.reference]
         if not (dvl.valid and guard.allows(dvl.t, (dvl.forward, dvl.starboard, dvl.down))):
             self.count("rejected")
@@ -77,7 +78,7 @@ class DvlStage(_Gated):
             y = np.array([dvl.forward, dvl.starboard, dvl.down]) - self.state.x[indices]
             if dvl.reference == "water":
                 current = self._drifted_current(dvl.t)
-                body_R_world = rotation(self._shared.roll, self._shared.pitch, self.state.x[State.HEADING]).T[:, :2]
+                body_R_world = rotation(self.state.roll, self.state.pitch, self.state.x[State.HEADING]).T[:, :2]
                 north, east = self.state.x[current]
                 y += body_R_world @ [north, east]
                 H = np.column_stack([H, -body_R_world, -body_R_world @ [east, -north]]).copy()
@@ -112,7 +113,7 @@ class CompassStage(_Gated):
         if not self._is_current(attitude):
             return
         state, shared = self.state, self._shared
-        shared.roll, shared.pitch = attitude.roll, attitude.pitch
+        state.roll, state.pitch = attitude.roll, attitude.pitch
         if self._freeze.is_frozen(attitude.t, attitude.heading):
             self.count("rejected")
             self.warn(FROZEN_COMPASS)
@@ -158,17 +159,19 @@ class GyroStage(_Gated):
     bias_sigma: float = param(0.02, "Prior error of the bias, rad/s", minimum=0, maximum=1)
     bias_drift: float = param(3e-5, "How far the bias wanders in one second, rad/s", minimum=0, maximum=1)
 
+    _needs_velocity: ClassVar[bool] = True
+
     def start(self) -> None:
         super().start()
         self._indices, self._H, self._last = np.zeros(0, np.int64), np.ones((1, 2)), 0.0
         self._freeze = noise.FreezeGuard()
 
     def on_attitude(self, attitude: Attitude) -> None:
-        state, velocity = self.state, self._shared.velocity
+        state, velocity = self.state, self.state.velocity
         if attitude.turn_rate is None or not self._is_current(attitude):
             return
         if velocity is None:
-            raise LeadlineError("the gyro stage needs a constant_velocity stage in the same filter")
+            raise LeadlineError("the gyro stage needs a constant_velocity stage, or a model that sets state.velocity")
         if self._freeze.is_frozen(attitude.t, (attitude.heading, attitude.turn_rate)):
             self.count("rejected")
             return

@@ -27,10 +27,8 @@ class Shared:
     state: State
     time: float = -math.inf
     began: float = math.inf
-    roll: float = 0.0
-    pitch: float = 0.0
-    velocity: Indices | None = None
-    """Forward, starboard, down and turn rate, if a motion model keeps them."""
+    awaits_motion: bool = False
+    """Whether some stage measures or drives the motion, and so is worth waiting for at the start."""
     has_velocity_sensor: bool = False
     has_gyro: bool = False
     depth_is_measured: bool = False
@@ -76,6 +74,7 @@ class Stage(Component):
 
     _shared: ClassVar[Shared]  # set on the instance by the node; ClassVar keeps it from being a parameter
     _paces: ClassVar[bool] = False
+    _needs_velocity: ClassVar[bool] = False
 
     @property
     def state(self) -> State:
@@ -96,6 +95,8 @@ class Stage(Component):
 
 class Motion(Stage):
     """A motion model. Of several, the first in the list that is `ready` drives."""
+
+    _may_keep_velocity: ClassVar[bool] = True
 
     def ready(self, t: float) -> bool:
         """Whether this model can say how the vehicle moves up to time t."""
