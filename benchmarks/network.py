@@ -2,7 +2,6 @@
 
 import itertools
 import multiprocessing
-import resource
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -10,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 import msgpack
 import numpy as np
 import zmq
-from timing import Row, ratio
+from timing import Row, own_peak, ratio
 
 import leadline
 from leadline.messages import Depth
@@ -97,7 +96,7 @@ def overload(policy):
     def slowly(message):
         time.sleep(1e-4)
         if next(seen) % 100 == 0:
-            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+            peaks.append(own_peak())
 
     through_graph(slowly, COUNT // 10 if policy == "block" else COUNT // 2, overflow=policy)
     return peaks[len(peaks) // 10], peaks[-1]

@@ -2,13 +2,12 @@
 
 import multiprocessing
 import os
-import resource
 import tempfile
 import threading
 from pathlib import Path
 
 import numpy as np
-from timing import LEADLINE, Row, process
+from timing import LEADLINE, Row, own_peak, process
 
 import leadline
 from leadline.messages import Depth
@@ -80,7 +79,7 @@ def live_for_a_day(graph, scenario, params, peaks):
     class Hours(leadline.Operator):
         def on_depth(self, depth: Depth):
             if depth.t % 3600 == 0:
-                peaks[int(depth.t // 3600)] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+                peaks[int(depth.t // 3600)] = own_peak()
             if depth.t >= DAY:
                 os._exit(0)  # the closing solve is not what this measures
 
@@ -103,8 +102,9 @@ def rows():
         grid = (log := simulated(scratch, "seabed", 200)).with_name("truth") / "seabed.tif"
         small, large = ((log, "--set", f"map={path}") for path in (grid, wider(grid)))
         yield growth("`terrain-nav`, a map of 40 km²", "4 km²", scratch, "terrain-nav", small, large)
-        peaks, params = SPAWN.Array("d", 25), {"beacon_depth": 20, "out": scratch / "day"}
-        (child := SPAWN.Process(target=live_for_a_day, args=("beacon-slam", "lbl", params, peaks))).start()
-        child.join()
-        result = f"{peaks[2]:.0f} MB after 2 hours, {peaks[12]:.0f} after 12, {peaks[24]:.0f} after 24"
-        yield Row("`beacon-slam` live for a simulated day", "", result, "Levels off", 0 < peaks[24] < 1.02 * peaks[12])
+        for graph, scenario, params in (("beacon-slam", "lbl", {"beacon_depth": 20}), ("wall-slam", "harbour", {})):
+            peaks, params = SPAWN.Array("d", 25), params | {"out": scratch / graph}
+            (child := SPAWN.Process(target=live_for_a_day, args=(graph, scenario, params, peaks))).start()
+            child.join()
+            result = f"{peaks[2]:.0f} MB after 2 hours, {peaks[12]:.0f} after 12, {peaks[24]:.0f} after 24"
+            yield Row(f"`{graph}` live for a simulated day", "", result, "Levels off", 0 < peaks[24] < 1.02 * peaks[12])

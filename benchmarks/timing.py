@@ -12,6 +12,14 @@ CASES = Path(os.environ.get("LEADLINE_CASES", Path(__file__).parents[2] / "share
 """A folder with the recordings slam-plaza1/log and walls-marina/log. Without them, simulated dives stand in."""
 
 
+_MEASURE = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 class Row(NamedTuple):
     work: str
     peer: str
@@ -51,18 +59,22 @@ def compare(work, ours, count, unit, peers, rounds=7):
             name,
             seconds / own,
             target,
-            f"{1e6 * own / count:.2f} against {1e6 * seconds / count:.2f} µs a {unit}",
+            f"{1e6 * own / count:.3g} against {1e6 * seconds / count:.3g} µs a {unit}",
         )
 
 
 def process(*command, **environment):
     """Runs it to its end. Gives the seconds, and its peak memory in MB."""
-    started = time.perf_counter()
-    child = subprocess.Popen(
-        list(map(str, command)), env=os.environ | environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+    # A child's peak counts from its parent's size, so a small process starts it. Installed code has its bytecode cached.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | environment
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", _MEASURE, *map(str, command)], env=environment, capture_output=True, text=True
     )
-    errors = child.stderr.read()
-    _, status, usage = os.wait4(child.pid, 0)
-    child.returncode = status
-    assert status == 0, errors.decode()
-    return time.perf_counter() - started, usage.ru_maxrss / 1024
+    assert done.returncode == 0, done.stderr
+    seconds, kilobytes = map(float, done.stdout.split())
+    return seconds, kilobytes / 1024
+
+
+def own_peak():
+    """This process's peak memory in MB, on Linux."""
+    return float(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024

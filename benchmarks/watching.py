@@ -15,7 +15,7 @@ from timing import Row
 
 import leadline
 
-SPAWN, ROUNDS = multiprocessing.get_context("spawn"), 7
+SPAWN, ROUNDS = multiprocessing.get_context("spawn"), 11
 
 
 def look(url, done):

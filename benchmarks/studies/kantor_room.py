@@ -39,7 +39,7 @@ def events_of(readings, commands, sigma):
             )
         events += [("range", Range(step * pause, str(k), reading, sigma)) for k, reading in enumerate(row)]
         if commands:  # a row of the track that has seen this step's ranges
-            events.append(("odometry", Odometry(step * pause, 0.0, 0.0, 0.0, 1e-6, 1e-6)))
+            events.append(("odometry", Odometry(step * pause + 0.001, 0.0, 0.0, 0.0, 1e-6, 1e-6)))
     return events
 
 
@@ -65,7 +65,7 @@ def tracked(rooms, log, **params):
     """For each room, the last estimate of each time, and the beacons."""
     for row in swept("beacon-tracking", [folder / log / "log" for folder in rooms], params=params):
         track = table(row["folder"], "trajectory")
-        yield places(track[np.append(np.diff(track["t"]) > 0, True)]), places(table(row["folder"], "beacons"))
+        yield places(track[np.append(np.diff(track["t"]) > 0.01, True)]), places(table(row["folder"], "beacons"))
 
 
 def study(sigma):

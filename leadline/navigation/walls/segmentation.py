@@ -13,12 +13,15 @@ _TOP = 0.85  # an echo's range is the middle of what lies above this share of it
 
 @kernel("void(u1[::1], i8, f8[::1])", allocates=False)
 def _smooth(echoes: NDArray[np.uint8], half: int, smooth: Floats) -> None:
-    for i in range(len(echoes)):
-        total = weight = 0
-        for j in range(max(i - half, 0), min(i + half + 1, len(echoes))):
-            total += (half + 1 - abs(i - j)) * echoes[j]
-            weight += half + 1 - abs(i - j)
-        smooth[i] = total / weight
+    """A triangular window, kept up by its second differences."""
+    n, total, slope, weight, gain = len(echoes), 0, 0, 0, 0
+    for i in range(-half, n):
+        for at, factor in ((i + half, 1), (i - 1, -2), (i - half - 2, 1)):
+            if 0 <= at < n:
+                slope, gain = slope + factor * echoes[at], gain + factor
+        total, weight = total + slope, weight + gain
+        if i >= 0:
+            smooth[i] = total / weight
 
 
 @kernel("f8(f8[::1], i8, f8[::1], f8[::1], f8[::1])", allocates=False)

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Collection, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -154,10 +154,15 @@ class Table:
         skipped, marks = self._data_from, self.dialect.comment[:1] + "\ufeff"
         first = self._header_cells[0] if self._header_cells else None
         with closing(self._lines()) as lines:
-            reader, line = self._reader(islice(lines, skipped, None)), skipped
+            rest, line, separator = islice(lines, skipped, None), skipped, self._separator
             try:
-                for cells in reader:
-                    line, start = skipped + reader.line_num, cells[0] if cells else ""
+                for text in rest:
+                    if separator == " " or '"' in text or separator + " " in text or text[:1] in " \r\n":
+                        cells = next(reader := self._reader(chain([text], rest)), [])
+                        line += reader.line_num
+                    else:  # the same cells, many times as fast
+                        line, cells = line + 1, text.rstrip("\r\n").split(separator)
+                    start = cells[0] if cells else ""
                     if (start[:1] not in marks and start != first) or self._is_data(cells):
                         yield line, cells
             except csv.Error as error:
