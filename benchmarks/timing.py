@@ -65,7 +65,7 @@ def compare(work, ours, count, unit, peers, rounds=7):
 
 def process(*command, **environment):
     """Runs it to its end. Gives the seconds, and its peak memory in MB."""
-    # A child's peak counts from its parent's size, so a small process starts it. Installed code has its bytecode cached.
+    # A child's peak counts from its parent's size, so a small process starts it. Installed code has cached bytecode.
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | environment
     done = subprocess.run(
         [sys.executable, "-S", "-c", _MEASURE, *map(str, command)], env=environment, capture_output=True, text=True

@@ -158,7 +158,7 @@ class Table:
             try:
                 for text in rest:
                     if separator == " " or '"' in text or separator + " " in text or text[:1] in " \r\n":
-                        cells = next(reader := self._reader(chain([text], rest)), [])
+                        cells: list[str] = next(reader := self._reader(chain([text], rest)), [])
                         line += reader.line_num
                     else:  # the same cells, many times as fast
                         line, cells = line + 1, text.rstrip("\r\n").split(separator)
