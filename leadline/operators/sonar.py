@@ -46,9 +46,9 @@ class BeamSegmentation(Operator):
             self._bin_size = size
             blank, spacing = (None if metres is None else metres / size for metres in (self.blanking, self.spacing))
             self._segmenter = Segmenter(self.threshold, blank, spacing, self.max_echoes)
-        echoes = self._segmenter.echoes(sonar.echoes)
-        echoes[:, :3] *= size
-        self.beams.emit(Beam(sonar.t, sonar.bearing, size, size * self._segmenter.bins, *echoes.T))
+        found = self._segmenter.echoes(sonar.echoes, size)
+        reach = size * self._segmenter.bins
+        self.beams.emit(Beam(sonar.t, sonar.bearing, size, reach, found[:, 0], found[:, 1], found[:, 2], found[:, 3]))
 
     def finish(self) -> None:
         if self._bin_size:
@@ -96,7 +96,7 @@ class WallExtraction(Operator):
             position += back * (complex(before.north, before.east) - position)
             heading = after.heading + back * wrap(before.heading - after.heading)
             self._last = after.t, complex(after.north, after.east), after.heading, beam.reach
-            echoes = np.array([beam.ranges, beam.near, beam.far]).T
+            echoes = list(zip(beam.ranges.tolist(), beam.near.tolist(), beam.far.tolist(), strict=True))
             for found in self._finder.add(beam.t, position, heading, beam.bearing, beam.reach, beam.bin_size, echoes):
                 self._emit(found)
 

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,14 +43,21 @@ class LineFinder:
         self.votings = 0
 
     def add(
-        self, t: float, position: complex, heading: float, bearing: float, reach: float, bin_size: float, found: Floats
+        self,
+        t: float,
+        position: complex,
+        heading: float,
+        bearing: float,
+        reach: float,
+        bin_size: float,
+        found: Sequence[Sequence[float]],
     ) -> list[Found]:
         """Take a beam's echoes: range, near edge and far edge in m. Gives the lines that are now fully seen."""
         lines = self._turn_to(t, bearing)
         self._here, self._reach, self._cell = position, reach, max(bin_size, reach / _CELLS_PER_RANGE)
         if self._count + len(found) > _MOST_ECHOES:
             lines += self.flush()
-        for distance, near, far in found.tolist():
+        for distance, near, far in found:
             slack = max(self._cell / 2, (far - near) / 8)
             row = position.real, position.imag, heading + bearing, distance, near, far, slack, self._swept, t, bearing
             self._echoes[self._count] = row

@@ -11,14 +11,14 @@ _BACKGROUND_QUANTILE = 0.88
 _TOP = 0.85  # an echo's range is the middle of what lies above this share of its peak, so a plateau has one too
 
 
-@kernel("void(u1[::1], i8, f8[::1])", allocates=False)
+@kernel("void(Array(u1, 1, 'A', readonly=True), i8, f8[::1])", allocates=False)
 def _smooth(echoes: NDArray[np.uint8], half: int, smooth: Floats) -> None:
-    """A triangular window, kept up by its second differences."""
-    n, total, slope, weight, gain = len(echoes), 0, 0, 0, 0
+    """A triangular window, kept up by its second differences. A short beam ends in silence."""
+    n, total, slope, weight, gain = len(smooth), 0, 0, 0, 0
     for i in range(-half, n):
         for at, factor in ((i + half, 1), (i - 1, -2), (i - half - 2, 1)):
             if 0 <= at < n:
-                slope, gain = slope + factor * echoes[at], gain + factor
+                slope, gain = slope + factor * (echoes[at] if at < len(echoes) else 0), gain + factor
         total, weight = total + slope, weight + gain
         if i >= 0:
             smooth[i] = total / weight
@@ -58,9 +58,9 @@ def _ring_down(profile: Floats, threshold: float) -> int:
     return end
 
 
-@kernel("i8(f8[::1], i8, f8, f8, f8[:,::1])", allocates=False)
-def _peaks(smooth: Floats, blank: int, threshold: float, spacing: float, found: Floats) -> int:
-    """Fill the rows of `found` with range, near edge, far edge (in bins) and strength; strongest first."""
+@kernel("i8(f8[::1], i8, f8, f8, f8, f8[:,::1])", allocates=False)
+def _peaks(smooth: Floats, blank: int, threshold: float, spacing: float, bin_size: float, found: Floats) -> int:
+    """Fill the rows of `found` with range, near edge, far edge and strength; strongest first."""
     count, n = 0, len(smooth)
     while count < len(found):
         best = -1
@@ -94,6 +94,9 @@ def _peaks(smooth: Floats, blank: int, threshold: float, spacing: float, found: 
         if keep:
             found[count, 0], found[count, 1], found[count, 2], found[count, 3] = middle, near, far + 1, peak
             count += 1
+    for row in range(count):
+        for column in range(3):
+            found[row, column] *= bin_size
     return count
 
 
@@ -103,7 +106,7 @@ class Segmenter:
     def __init__(self, threshold: float | None, blank: float | None, spacing: float | None, most: int) -> None:
         self._threshold, self._blank, self._spacing = threshold, blank, spacing
         self._histogram, self._levels, self._profile = np.zeros(256), np.zeros(2), np.zeros(0)
-        self._found = np.zeros((most, 4))
+        self._found, self._smooth = np.zeros((most, 4)), np.zeros(0)
         self.threshold = 255.0
 
     @property
@@ -111,15 +114,14 @@ class Segmenter:
         """The longest beam so far: some sonars leave the silence at the end out."""
         return len(self._profile)
 
-    def echoes(self, beam: NDArray[np.uint8]) -> Floats:
-        """A row for each echo: its middle, near edge, far edge and strength."""
-        if len(beam) > self.bins:
-            self._profile = np.pad(self._profile, (0, len(beam) - self.bins))
-        padded, smooth = np.zeros(self.bins, np.uint8), np.empty(self.bins)
-        padded[: len(beam)] = beam
-        _smooth(padded, self.bins // 125, smooth)
-        blank = _ring_down(self._profile, self.threshold) if self._blank is None else min(round(self._blank), self.bins)
+    def echoes(self, beam: NDArray[np.uint8], bin_size: float = 1.0) -> Floats:
+        """A row for each echo: its middle, near edge and far edge, in the unit of `bin_size`, and its strength."""
+        if len(beam) > len(self._profile):
+            self._profile, self._smooth = np.pad(self._profile, (0, len(beam) - self.bins)), np.empty(len(beam))
+        bins, smooth = len(self._profile), self._smooth
+        _smooth(np.asarray(beam, np.uint8), bins // 125, smooth)
+        blank = _ring_down(self._profile, self.threshold) if self._blank is None else min(round(self._blank), bins)
         learnt = _adapt(smooth, blank, self._histogram, self._profile, self._levels)
         self.threshold = self._threshold or learnt
-        spacing = max(0.04 * self.bins, 3.0) if self._spacing is None else self._spacing
-        return self._found[: _peaks(smooth, blank, self.threshold, spacing, self._found)].copy()
+        spacing = max(0.04 * bins, 3.0) if self._spacing is None else self._spacing
+        return self._found[: _peaks(smooth, blank, self.threshold, spacing, bin_size, self._found)].copy()

@@ -8,6 +8,7 @@ import numpy as np
 from leadline.navigation import noise
 from leadline.navigation.ekf.models import constant_velocity_step, odometry_step
 from leadline.navigation.ekf.state import State
+from leadline.navigation.jit import direct
 from leadline.operators.ekf.stage import Motion
 from leadline.operators.parameters import param
 from leadline.streams.messages import Odometry
@@ -92,7 +93,8 @@ class ConstantVelocity(Motion):
         self._was_blind = False
         velocity = self.state.velocity = self.state.add(np.zeros(4), self._prior())
         self._indices = np.array([State.NORTH, State.EAST, State.DEPTH, State.HEADING, *velocity, State.SPEED_SCALE])
-        self._F, self._Q = np.zeros((8, 9)), np.zeros((8, 8))
+        self._F, self._Q, self._moving = np.zeros((8, 9)), np.zeros((8, 8)), self._indices[:8]
+        self._step = direct(constant_velocity_step)
 
     def _prior(self) -> list[float]:
         return [self.speed_sigma**2, self.speed_sigma**2, (self.speed_sigma / 4) ** 2, 0.1**2]
@@ -111,8 +113,9 @@ class ConstantVelocity(Motion):
         self.state.predict(velocity, self.state.x[velocity], np.zeros((4, 4)), scale**2 * np.array(self._prior()))
 
     def advance(self, t: float) -> bool:
-        state, shared = self.state, self._shared
-        if (dt := t - self.time) > noise.LONGEST_COAST:
+        shared = self._shared
+        state = shared.state
+        if (dt := t - shared.time) > noise.LONGEST_COAST:
             self._forget_velocity()
             pose, spread = self._indices[:4], [noise.JUMP_SIGMA, noise.JUMP_SIGMA, noise.JUMP_SIGMA / 10, 1.0]
             state.predict(pose, None, np.eye(4), np.square(spread))
@@ -126,7 +129,7 @@ class ConstantVelocity(Motion):
             self._forget_velocity()
         acceleration = self.acceleration * (self.calm if blind else 1.0)
         turn_acceleration = self.turn_acceleration * (self.calm if blind and not shared.heading_is_referenced else 1.0)
-        moved = constant_velocity_step(
+        moved = self._step(
             state.x,
             self._indices,
             self._F,
@@ -137,6 +140,6 @@ class ConstantVelocity(Motion):
             acceleration,
             turn_acceleration,
         )
-        state.predict(self._indices, state.x[self._indices[:8]], self._F, self._Q)
+        state.predict(self._indices, state.x[self._moving], self._F, self._Q)
         self.moved(t, moved.real, moved.imag)
         return True

@@ -135,8 +135,10 @@ class Ekf(Operator):
 
     def _reach(self, t: float, latest: float = -math.inf) -> bool:
         shared = self._shared
-        model = next((model for model in self._models if model.ready(max(t, latest))), None)
-        if model is None:
+        for model in self._models:
+            if model.ready(max(t, latest)):
+                break
+        else:
             return shared.driver is None  # until something says that the vehicle moves, it is where it started
         if model is not shared.driver:
             if shared.driver is not None:

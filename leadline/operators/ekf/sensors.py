@@ -28,7 +28,7 @@ class _Gated(Stage):
     gate: float = param(6.0, "An innovation beyond this many sigmas is refused, unless it persists", above=0)
 
     def start(self) -> None:
-        self._refused = 0
+        self._refused, self._sigma, self._R = 0, math.nan, np.zeros(0)
 
     def _is_current(self, message: Message) -> bool:
         if self.time - message.t > _STALE:
@@ -37,8 +37,10 @@ class _Gated(Stage):
 
     def _take(self, indices: Indices, H: np.ndarray, y: np.ndarray, sigma: float, reset: Indices) -> bool:
         """Update, or refuse. `reset` lists for each row the state that takes the blame for a persistent miss."""
-        state, R = self.state, np.full(len(y), sigma**2)
-        if y @ y > (self.gate * sigma) ** 2:
+        if sigma != self._sigma:
+            self._sigma, self._R = sigma, np.full(len(y), sigma**2)
+        state, R = self._shared.state, self._R
+        if math.hypot(*y.tolist()) > self.gate * sigma:
             spread = np.array([state.variance(indices, row) for row in H])
             if (y**2 > self.gate**2 * (spread + R)).any():
                 self._refused += 1
@@ -123,7 +125,7 @@ class CompassStage(_Gated):
             self._meet(heading)
         x = state.x[self._indices]
         # The curve is read at the expected heading: at the measured one, its slope would learn to cancel the noise.
-        H = np.array([[1.0, 1.0, *noise.harmonics(float(self._H[0] @ x))]])
+        H = np.array([[1.0, 1.0, *noise.harmonics(float(self._H[0].dot(x)))]])
         if not (shared.has_gyro or (shared.driver and shared.driver._paces)):
             # With no gyro, what turns steadily is the compass reading, so steadiness says nothing of the curve.
             F = self._H - H
@@ -131,7 +133,7 @@ class CompassStage(_Gated):
             state.predict(self._indices, None, F, _NO_NOISE)
             x[0] = state.x[State.HEADING]
         self._H = H
-        y = np.array([wrap(heading - float(H[0] @ x))])
+        y = np.array([wrap(heading - float(H[0].dot(x)))])
         self._take(self._indices, H, y, noise.stated(attitude.sigma, noise.COMPASS_SIGMA), self._indices[:1])
 
     def _meet(self, heading: float) -> None:
@@ -181,7 +183,7 @@ class GyroStage(_Gated):
         rate, bias = self._indices.tolist()
         state.P[bias, bias] += self.bias_drift**2 * noise.travel_time(max(attitude.t - self._last, 0.0))
         self._last = attitude.t
-        y = np.array([attitude.turn_rate - state.x[rate] - state.x[bias]])
+        y = np.array([attitude.turn_rate - state.x.item(rate) - state.x.item(bias)])
         self._take(self._indices, self._H, y, self.sigma, self._indices[:1])
 
     def finish(self) -> None:
