@@ -15,23 +15,24 @@ from timing import Row
 
 import leadline
 
-SPAWN, ROUNDS = multiprocessing.get_context("spawn"), 11
+SPAWN, ROUNDS = multiprocessing.get_context("spawn"), 9
 
 
-def look(url, done):
+def look(url, looking, done):
     """As the page does, four times a second."""
     have, opener = {}, build_opener(ProxyHandler({}))
     for _ in range(1000):
         with opener.open(f"{url}state?have={quote(json.dumps(have))}") as answer:
             state = json.load(answer)
         have = state.get("cursor", {}) | {"run": state.get("run")}
+        looking.set()
         if done.wait(0.25):
             return
 
 
 def seconds_of_work(graph, log, params, watched):
     """The processor time of the run's process, the server's threads included, from the first message to the last."""
-    stop, done, marks = threading.Event(), SPAWN.Event(), []
+    stop, looking, done, marks = threading.Event(), SPAWN.Event(), SPAWN.Event(), []
     total = sum(topic["messages"] for topic in leadline.info(log)["topics"].values())
 
     class Count(leadline.Operator):
@@ -47,12 +48,15 @@ def seconds_of_work(graph, log, params, watched):
 
     counted = leadline.Graph.load(graph).add("count", Count, list(leadline.info(log)["topics"]))
     with leadline.Monitor(0) if watched else nullcontext() as monitor:
-        others = [SPAWN.Process(target=look, args=(monitor.url, done))] if watched else []
+        others = []
 
         def begin(endpoints):
+            if watched:  # its start-up would otherwise compete for the cores
+                others.append(SPAWN.Process(target=look, args=(monitor.url, looking, done)))
+                others[-1].start()
+                assert looking.wait(60)
             others.append(SPAWN.Process(target=leadline.play, args=(log, endpoints["listen"][0])))
-            for other in others:
-                other.start()
+            others[-1].start()
 
         leadline.run(counted, listen="tcp://127.0.0.1:*", stop=stop, params=params, on_ready=begin, monitor=monitor)
         done.set()
@@ -65,7 +69,7 @@ def rows():
     with tempfile.TemporaryDirectory() as name:
         for graph, scenario, duration, params in (
             ("beacon-slam", "lbl", 4000, {"beacon_depth": 20}),
-            ("wall-slam", "harbour", 1200, {}),
+            ("wall-slam", "harbour", 2400, {}),
         ):
             leadline.simulate(scenario, Path(name, scenario), duration=duration)
             leadline.convert(Path(name, scenario, "log"), log := Path(name, f"{scenario}.mcap"))

@@ -7,7 +7,7 @@ from typing import Any
 
 from leadline.graphs.runtime import Runtime
 
-_ENOUGH = 500  # messages
+_ENOUGH = 200  # messages
 
 
 class Stopwatch:

@@ -5,6 +5,7 @@ import math
 from collections import deque
 from collections.abc import Iterable
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -108,11 +109,9 @@ class Scene:
             "walls": [(m.north1, m.east1, m.north2, m.east2) for m in marks if isinstance(m, Wall)],
             "particles": _places(cloud, (m for m in marks if isinstance(m, Hypothesis))),
             "relief": _picture(relief) if isinstance(relief, Relief) and have.get("relief") != relief.t else None,
-            "beams": [
-                _ray(beam, pose)
-                for n, beam, pose in self._beams.copy()
-                if pose and have.get("beams", 0) < n <= cursor["beams"]
-            ],
+            "beams": _rays(
+                [one[1:] for one in self._beams.copy() if one[2] and have.get("beams", 0) < one[0] <= cursor["beams"]]
+            ),
             "command": command.heading if command and command.active else None,
         }
 
@@ -131,10 +130,16 @@ def _picture(relief: Relief) -> dict[str, Any]:
     return layout | {"least": least, "step": step, "levels": base64.b64encode(levels.tobytes()).decode()}
 
 
-def _ray(beam: Sonar, pose: Any) -> tuple[float, float, float, float, str]:
-    stride = len(beam.echoes) // _BINS + 1
-    echoes = (
-        np.maximum.reduceat(beam.echoes, np.arange(0, len(beam.echoes), stride)) if len(beam.echoes) else beam.echoes
-    )
-    encoded = base64.b64encode(echoes.astype(np.uint8).tobytes()).decode()
-    return pose.north, pose.east, pose.heading + beam.bearing, stride * beam.bin_size, encoded
+def _rays(beams: list[tuple[Sonar, Any]]) -> list[tuple[float, float, float, float, bytes]]:
+    """Beams of one length are thinned together, since the graph waits while this holds the GIL. Bytes go as base64."""
+    rays = []
+    for length, alike in groupby(beams, key=lambda one: len(one[0].echoes)):
+        group, stride = list(alike), length // _BINS + 1
+        echoes = np.zeros((len(group), -(-length // stride) * stride), np.uint8)
+        echoes[:, :length] = [beam.echoes for beam, _ in group]
+        thinned = np.max([echoes[:, first::stride] for first in range(stride)], axis=0)
+        rays += [
+            (pose.north, pose.east, pose.heading + beam.bearing, stride * beam.bin_size, row.tobytes())
+            for (beam, pose), row in zip(group, thinned, strict=True)
+        ]
+    return rays

@@ -14,9 +14,9 @@ from leadline.replay.run import Run
 from leadline.report.monitor.scene import Scene
 from leadline.streams.messages import Event
 
-_TICK = 0.05  # s
+_TICK = 0.125  # s
 _TIMED = 32  # messages after each tick
-_LOOK_EVERY, _LOOKING_SHARE = 0.25, 0.02
+_LOOK_EVERY, _LOOKING_SHARE = 0.25, 0.01
 _RATE_OVER = 5.0  # s of wall time
 _STALE_INTERVALS, _LEAST_STALE = 5.0, 2.0
 
