@@ -130,7 +130,7 @@ def test_the_position_is_sent_only_while_the_filter_is_converged(monkeypatch):
     (plotter, chart), (autopilot, vehicle) = bound(), bound()
     stop, endpoint, link = threading.Event(), free_endpoint(), ardupilotmega.MAVLink(None)
     outlets = [f"nmea=udp://{chart}", f"mavlink=udp://{vehicle}"]
-    options = {"stop": stop, "listen": endpoint, "position": outlets, "max_delay": 0.0}
+    options = {"stop": stop, "listen": endpoint, "positions": outlets, "max_delay": 0.0}
     thread = threading.Thread(target=leadline.run, args=["beacon-slam"], kwargs=options)
 
     def sentences(quality):

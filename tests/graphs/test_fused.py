@@ -66,3 +66,41 @@ def test_pings_with_no_map_are_counted():
     assert result.summary["nodes"]["terrain"]["dropped"] == 1 and any(
         "no map" in warning for warning in result.warnings
     )
+
+
+def with_fixes(flight, times, sigma=1.0, without=()):
+    fixes = [("fix", Fix(float(t), flight.true_at(t).real, flight.true_at(t).imag, sigma=sigma)) for t in times]
+    return sorted(fixes + [event for event in flight.events if event[0] not in without], key=lambda event: event[1].t)
+
+
+def misses(flight, track):
+    return abs(track["north"] + 1j * track["east"] - flight.true_at(track["t"]))
+
+
+def test_a_wrong_first_fix_does_not_hold_the_smoothed_track():
+    events = with_fixes(flight := Flight("lbl", duration=40), range(41), without=["range"])
+    events[0] = "fix", Fix(0.0, 80.0, 0.0, sigma=1.0)
+    assert misses(flight, leadline.replay("fused-nav", events)["smoothed"]).max() < 2
+
+
+def test_with_no_dvl_convergence_ends_soon_after_the_fixes():
+    events = with_fixes(flight := Flight("lbl", duration=90), range(11), without=["dvl"])
+    track = leadline.replay("fused-nav", events, params=flight.params)["trajectory"]
+    assert not track["converged"][track["t"] > 40].any()
+
+
+def test_fixes_too_close_to_show_north_widen_the_covariance():
+    result = leadline.replay("fused-nav", with_fixes(flight := Flight("room", duration=60), range(3), 0.2))
+    last = result["trajectory"][-1]
+    assert last["var_north"] >= last["north"] ** 2 / 2 and misses(flight, last) < 3 * np.sqrt(last["var_north"])
+    assert any("to show north" in warning for warning in result.warnings)
+
+
+def test_rows_in_another_frame_are_not_scored(tmp_path):
+    head = "t,north,east,var_north,cov_north_east,var_east,frame\n"
+    (tmp_path / "trajectory.csv").write_text(
+        head + "0,0,0,1,0,1,0\n" + "".join(f"{t},1e6,{t},1,0,1,1\n" for t in (5, 6, 7))
+    )
+    (tmp_path / "true.csv").write_text("t,north,east\n" + "".join(f"{t},1e6,{t}\n" for t in (0, 5, 6, 7)))
+    scores = leadline.evaluate(tmp_path, tmp_path / "true.csv", align=False)["trajectory"]
+    assert (scores["max"], scores["coverage"]) == (0, 0.75)
