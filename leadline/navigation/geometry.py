@@ -62,3 +62,8 @@ def major_sigma(var_north: float, cov_north_east: float, var_east: float) -> flo
 def cube_lattice(count: int) -> Floats:
     """Points spread evenly through the unit cube, with no random numbers. The constant solves x^4 = x + 1."""
     return np.asarray(np.arange(1, count + 1)[:, None] * 1.22074408 ** -np.arange(1.0, 4.0) % 1)
+
+
+def heading_rate(roll: float, pitch: float, about_y: float, about_z: float) -> float:
+    """From a gyro's rates about the body's axes. It is held finite where the vehicle points straight up or down."""
+    return (about_y * math.sin(roll) + about_z * math.cos(roll)) / max(math.cos(pitch), 0.1)

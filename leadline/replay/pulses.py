@@ -21,7 +21,7 @@ def _channel(message: Message) -> Hashable:
 class _Pulse:
     def __init__(self, message: Message, delay: float) -> None:
         self.latest, self.delay = message, delay
-        self.first, self.count, self.excused = message.t, 1, 0.0
+        self.first, self.count, self.excused = message.t, 1, -math.inf
         self.silent_after = self.first_silence = math.inf
         self.channels: tuple[float, set[Hashable]] = (math.nan, set())
 
@@ -87,7 +87,7 @@ class Pulses:
                 pulse.first, pulse.excused = pulse.first + gap, t
         for topic, pulse in pulses.items():
             last = pulse.latest.t
-            if t - max(last, pulse.excused or last) > pulse.patience and pulse.silent_after != last:
+            if t - max(last, pulse.excused) > pulse.patience and pulse.silent_after != last:
                 pulse.silent_after, pulse.first_silence = last, min(pulse.first_silence, last)
                 self._ledger.warn(f"input '{topic}' fell silent, first at t={pulse.first_silence:.1f}")
         self._began, self._reviewed, self._due = min(self._began, t), t, t + 1.0

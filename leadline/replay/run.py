@@ -131,10 +131,12 @@ class Run:
                 other[key] = count
         return inputs, other | {f"{one.name}: {key}": n for one in self.others for key, n in dict(one.counts).items()}
 
+    def _feed_warnings(self) -> list[str]:
+        return self._feed.listed() + [text for ledger in self.others for text in ledger.listed(f"{ledger.name}: ")]
+
     def progress(self) -> dict[str, Any]:
         """The summary's counts and warnings so far. Another thread may ask."""
-        nodes, warnings = self.runtime.accounts(), self._feed.listed()
-        warnings += [text for ledger in self.others for text in ledger.listed(f"{ledger.name}: ")]
+        nodes, warnings = self.runtime.accounts(), self._feed_warnings()
         warnings += [text for name, account in nodes.items() for text in listed(f"{name}: ", account["warnings"])]
         return {
             "inputs": self._counts()[0],
@@ -171,9 +173,7 @@ class Run:
         }
 
     def _warnings(self, inputs: dict[str, dict[str, int]], nodes: dict[str, dict[str, Any]]) -> list[str]:
-        warnings = self._feed.listed()
-        for ledger in self.others:
-            warnings += ledger.listed(f"{ledger.name}: ")
+        warnings = self._feed_warnings()
         if self.error and not any(counts["admitted"] > 1 for counts in inputs.values()):
             return warnings  # it failed at once, so silence says nothing about the sensors
         if inputs and self.span is None and all(one.optional for one in self.plan.inputs.values()):

@@ -123,7 +123,7 @@ class MavlinkEmulator(Emulator):
             )
             return pack("attitude", uptime, roll, pitch, wrap(message.heading), *rates)
         if isinstance(message, Depth):
-            pascals = water.surface_pressure + message.depth * water.density * 9.80665
+            pascals = water.surface_pressure + message.depth * water.pascals_per_metre
             return pack("scaled_pressure2", uptime, pascals / 100, 0.0, 1000)
         if isinstance(message, Fix) and message.latitude is not None and message.longitude is not None:
             place = round(message.latitude * 1e7), round(math.remainder(message.longitude, 360) * 1e7), 0

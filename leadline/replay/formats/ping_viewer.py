@@ -8,6 +8,7 @@ from typing import Any
 
 from leadline.errors import LogError
 from leadline.replay.formats.files import Content, mapped
+from leadline.streams.devices.parser import skip_damaged
 from leadline.streams.devices.ping360 import Ping360
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event
@@ -47,8 +48,7 @@ def _records(content: Content, ledger: Ledger) -> Iterator[tuple[float, bytes]]:
         elapsed = _elapsed(stamp)
         stamp = _STAMP.match(content, end) if end < len(content) and end - start < _LONGEST_RECORD else None
         if elapsed is None or not (stamp or end == len(content)):
-            ledger.counts["damaged records"] += 1
-            ledger.warn("a damaged record was skipped")
+            skip_damaged(ledger)
             stamp = _STAMP.search(content, start - 4)
             end = min(stamp.start() if stamp else len(content), start + _LONGEST_RECORD)
         if elapsed is not None:

@@ -11,6 +11,7 @@ from leadline.errors import LeadlineError, LogError, excerpt
 from leadline.extras import require
 from leadline.replay import mcap_records
 from leadline.replay.mcap_records import MAGIC, MAX_RECORD_BYTES, Fields
+from leadline.streams.devices.parser import skip_damaged
 from leadline.streams.ledger import Ledger
 
 _ROS1, _SQLITE = b"#ROSBAG V2.0\n", b"SQLite format 3\0"
@@ -73,8 +74,7 @@ def _from_mcap(path: Path, ledger: Ledger) -> Iterator[Raw]:
                 text = definition.decode() if language in ("ros1msg", "ros2msg") else ""
                 channels[number] = Channel(fields.text(), name, text, language == "ros1msg")
         except (ValueError, LookupError, struct.error):
-            ledger.counts["damaged records"] += 1
-            ledger.warn("a damaged record was skipped")
+            skip_damaged(ledger)
 
 
 def _bounded(unpack: Callable[[bytes], bytes]) -> Callable[[bytes], bytes]:

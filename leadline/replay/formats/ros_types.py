@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from leadline.navigation.geometry import wrap
+from leadline.navigation.geometry import heading_rate, wrap
 from leadline.streams.devices.parser import Water
 from leadline.streams.messages import Floats
 
@@ -75,7 +75,7 @@ class RosTopic:
         if imu.orientation_covariance[0] < 0:
             raise ValueError("it holds no orientation")
         hand, (roll, pitch, yaw), spin = self._hand(imu), euler_angles(imu.orientation), imu.angular_velocity
-        rate = hand * (spin.y * math.sin(roll) + spin.z * math.cos(roll)) / max(math.cos(pitch), 0.1)
+        rate = hand * heading_rate(roll, pitch, spin.y, spin.z)
         has_gyro = imu.angular_velocity_covariance[0] >= 0 and (spin.x or spin.y or spin.z)
         yield (
             "attitude",
@@ -106,7 +106,7 @@ class RosTopic:
         yield "dvl", _velocity(twist.twist.twist.linear, self._hand(twist), variances[0] >= 0, variances)
 
     def pressure(self, pressure: Any) -> Found:
-        sigma = _sigma(pressure.variance / (self._water.density * 9.80665) ** 2)
+        sigma = _sigma(pressure.variance / self._water.pascals_per_metre**2)
         yield "depth", {"depth": self._water.depth(pressure.fluid_pressure), "sigma": sigma}
 
     def dvl(self, dvl: Any) -> Found:

@@ -60,6 +60,7 @@ class Monitor:
         self._watch: Watch | None = None
         self._wiring = ""
         self._script = "".join(map(_asset, ("chart.js", "monitor.js")))
+        self._digest = base64.b64encode(hashlib.sha256(self._script.encode()).digest()).decode()
         try:
             self._server = self._serve(host, int(found[2]), or_any=address is None)
         except (OSError, ValueError) as error:
@@ -110,8 +111,7 @@ class Monitor:
             status, kind, body = self._refusal(request) or self._answer(request)
         except (ValueError, TypeError, RecursionError):
             status, kind, body = "400 Bad Request", "text/plain", b"The request is malformed."
-        digest = base64.b64encode(hashlib.sha256(self._script.encode()).digest()).decode()
-        policy = f"default-src 'none'; script-src 'sha256-{digest}'; style-src 'unsafe-inline'; img-src data:; "
+        policy = f"default-src 'none'; script-src 'sha256-{self._digest}'; style-src 'unsafe-inline'; img-src data:; "
         headers = {
             "Content-Type": f"{kind}; charset=utf-8",
             "Content-Security-Policy": policy + "connect-src 'self'; frame-ancestors 'none'",

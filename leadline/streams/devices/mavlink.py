@@ -5,6 +5,7 @@ import re
 from typing import Any, ClassVar
 
 from leadline.extras import require
+from leadline.navigation.geometry import heading_rate
 from leadline.streams.devices.parser import FrameParser, Water
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Attitude, Depth, Dvl, Fix
@@ -92,7 +93,7 @@ class Mavlink(FrameParser):
 
     def _on_attitude(self, t: float, packet: Any) -> None:
         roll, pitch = packet.roll, packet.pitch
-        rate = (packet.pitchspeed * math.sin(roll) + packet.yawspeed * math.cos(roll)) / max(math.cos(pitch), 0.1)
+        rate = heading_rate(roll, pitch, packet.pitchspeed, packet.yawspeed)
         self._emit("attitude", t, heading=packet.yaw % math.tau, roll=roll, pitch=pitch, turn_rate=rate)
 
     def _on_scaled_pressure2(self, t: float, packet: Any) -> None:

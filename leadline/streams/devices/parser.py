@@ -31,12 +31,16 @@ class Water(Struct):
     surface_pressure: Annotated[float, Meta(ge=0, le=2e5)] = 101_325.0
     density: Annotated[float, Meta(ge=900, le=1300)] = 1025.0
 
+    @property
+    def pascals_per_metre(self) -> float:
+        return self.density * 9.80665
+
     def depth(self, pascals: float) -> float:
         if pascals < self.surface_pressure / 2:
             raise ValueError(
                 "the pressure is under half of the air's: is it in Pa? If it is relative, set surface_pressure to 0"
             )
-        return (pascals - self.surface_pressure) / (self.density * 9.80665)
+        return (pascals - self.surface_pressure) / self.pascals_per_metre
 
 
 def read_options(kind: type[S], given: Mapping[str, object]) -> S:
@@ -48,6 +52,11 @@ def read_options(kind: type[S], given: Mapping[str, object]) -> S:
         return msgspec.convert(dict(given), kind, strict=False)
     except msgspec.ValidationError as error:
         raise ValueError(f"option {explain(error)}") from None
+
+
+def skip_damaged(ledger: Ledger) -> None:
+    ledger.counts["damaged records"] += 1
+    ledger.warn("a damaged record was skipped")
 
 
 class Reader:
@@ -81,8 +90,7 @@ class Reader:
         self.records, self._in_step = self.records + 1, True
 
     def _damaged(self) -> None:
-        self._ledger.counts["damaged records"] += 1
-        self._ledger.warn("a damaged record was skipped")
+        skip_damaged(self._ledger)
 
     def _lost(self) -> None:
         """A run of bytes that fit nothing counts once."""
