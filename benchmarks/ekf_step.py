@@ -1,4 +1,8 @@
-"""One predict and one three-row update of 11 states, against peers on the same matrices, with the same result."""
+"""One predict and one three-row update of 11 states, as the stages make them, against peers.
+
+Leadline evaluates its motion and DVL models, weighs the reading against outliers and learns its noise. The peers are
+handed fixed matrices. With Gaussian errors, all give the same velocity.
+"""
 
 from datetime import datetime, timedelta
 
@@ -13,38 +17,52 @@ from stonesoup.types.state import GaussianState
 from stonesoup.updater.kalman import KalmanUpdater
 from timing import compare
 
-from leadline import State
-from leadline.navigation.ekf.models import constant_velocity_step
+from leadline import Calibration, State
+from leadline.navigation.estimators.channel import Channel
+from leadline.navigation.estimators.filter import Filter, Propagator
+from leadline.navigation.models import instruments, motion
+from leadline.navigation.models.sensor import SensorModel
+from leadline.navigation.models.vehicle import HEADING, VELOCITY
 
-COUNT = 4000
+COUNT, SIGMA = 4000, 0.02
+STEP = (0.05, 0.05, 0.0, 0.0, 0.0, 0.0, 0.1, 1.0)
+"""A tenth of a second at constant velocity."""
 
 
-def fresh_state():
-    state = State(0.01)
-    state.add(np.zeros(6), np.ones(6))
-    return state
+def fresh_filter(robust=True):
+    """As the `constant_velocity` and `dvl` stages set it up, with one more state. Unless `robust`, it is Gaussian."""
+    ekf = Filter(0.01, learns=robust)
+    ekf.state.velocity = ekf.state.add(np.zeros(4), np.ones(4))
+    ekf.state.add([0.0], [1.0])
+    yaw, outliers = Calibration(0.005 * robust), 0.01 * robust
+    model = SensorModel(instruments.dvl, (*VELOCITY[:3], HEADING), 3, {"yaw": yaw}, outliers=outliers)
+    propagator = Propagator(ekf.state, motion.CONSTANT_VELOCITY, {motion.SPEED_SCALE: State.SPEED_SCALE})
+    ekf.begin(0.0)
+    return ekf, propagator, Channel(ekf, "dvl", model, 3)
 
 
 def rows():
-    moving, measured = np.array([0, 1, 2, 3, 5, 6, 7, 8, 4]), np.array([5, 6, 7])
-    F, Q, H, R = np.zeros((8, 9)), np.zeros((8, 8)), np.eye(3), np.full(3, 4e-4)
-    constant_velocity_step(np.full(11, 0.1), moving, F, Q, 0.1, 0.02, 0.01, 0.05, 0.05)
-    readings = list(np.random.default_rng(0).normal(0, 0.02, (COUNT, 3)))
+    moving, measured, R = np.array([0, 1, 2, 3, 5, 6, 7, 8, 4]), np.array([5, 6, 7]), np.full(3, SIGMA**2)
+    F, Q, prior = np.zeros((1, 8, motion.WIDTH)), np.zeros((1, 8, 8)), fresh_filter()[0].state.P
+    motion.CONSTANT_VELOCITY.propagate(np.array([STEP]), np.full((1, motion.WIDTH), 0.1), np.zeros((1, 8)), F, Q)
+    readings = np.random.default_rng(0).normal(0, SIGMA, (COUNT, 3))
+    readings, tuples = list(readings), list(map(tuple, readings.tolist()))
     whole_F, whole_Q, final = np.eye(11), np.zeros((11, 11)), {}
-    whole_F[np.ix_(moving[:8], moving)], whole_Q[np.ix_(moving[:8], moving[:8])] = F, Q
+    whole_F[np.ix_(moving[:8], moving)] = F[0][:, [*range(8), motion.SPEED_SCALE]]
+    whole_Q[np.ix_(moving[:8], moving[:8])] = Q[0]
     times = [datetime(2024, 1, 1) + timedelta(seconds=n / 10) for n in range(COUNT + 1)]
     detections = [Detection(z[:, None], timestamp=t) for z, t in zip(readings, times[1:], strict=True)]
 
-    def leadline():
-        state = fresh_state()
-        for z in readings:
-            state.predict(moving, None, F, Q)
-            state.update(measured, H, z, R, linear=True)
-        final["ours"] = state.x, state.P
+    def leadline(robust=True):
+        ekf, propagator, channel = fresh_filter(robust)
+        for n, z in enumerate(tuples, 1):
+            ekf.moved(n / 10, propagator.step(STEP))
+            channel.update(n / 10, z, SIGMA)
+        return ekf.state
 
     def filterpy():
         peer = KalmanFilter(dim_x=11, dim_z=3)
-        peer.x, peer.P, peer.Q = np.zeros(11), fresh_state().P, whole_Q
+        peer.x, peer.P, peer.Q = np.zeros(11), prior.copy(), whole_Q
         peer.R, peer.H = np.diag(R), np.eye(11)[measured]
         peer.F = whole_F
         for z in readings:
@@ -56,13 +74,14 @@ def rows():
         model = LinearGaussianTimeInvariantTransitionModel(transition_matrix=whole_F, covariance_matrix=whole_Q)
         predictor = KalmanPredictor(model)
         updater = KalmanUpdater(LinearGaussian(ndim_state=11, mapping=measured.tolist(), noise_covar=np.diag(R)))
-        state = GaussianState(np.zeros((11, 1)), fresh_state().P, times[0])
+        state = GaussianState(np.zeros((11, 1)), prior.copy(), times[0])
         for detection in detections:
             state = updater.update(SingleHypothesis(predictor.predict(state, timestamp=detection.timestamp), detection))
         final["Stone Soup"] = np.ravel(state.state_vector), state.covar
 
     peers = {"FilterPy": (25, filterpy), "Stone Soup": (100, stone_soup)}
     yield from compare("EKF predict and update, 11 states", leadline, COUNT, "step", peers)
-    for name in peers:
-        for ours, theirs in zip(final["ours"], final[name], strict=True):
-            np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
+    ours, block = leadline(robust=False), np.ix_(measured, measured)
+    for x, P in final.values():
+        np.testing.assert_allclose(ours.x[measured], x[measured], rtol=1e-6, atol=1e-9)
+        np.testing.assert_allclose(ours.P[block], P[block], rtol=1e-6, atol=1e-9)

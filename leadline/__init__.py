@@ -8,8 +8,11 @@ from leadline.errors import GraphError, LeadlineError, LogError, OperatorError, 
 from leadline.graphs.graph import Graph
 from leadline.graphs.registry import operator
 from leadline.live import convert, info, play, run
-from leadline.navigation.ekf.state import State
+from leadline.navigation.estimators.state import State
+from leadline.navigation.geometry import wrap
+from leadline.navigation.models.vehicle import Calibration
 from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.ekf.sensor import Sensor, SensorState
 from leadline.operators.ekf.stage import Motion, Stage
 from leadline.operators.parameters import param
 from leadline.replay.evaluation import evaluate
@@ -24,6 +27,7 @@ from leadline.sweeps.sweep import sweep
 from leadline.version import __version__
 
 __all__ = [
+    "Calibration",
     "Graph",
     "GraphError",
     "LeadlineError",
@@ -40,6 +44,8 @@ __all__ = [
     "Result",
     "Security",
     "Sender",
+    "Sensor",
+    "SensorState",
     "Stage",
     "State",
     "__version__",
@@ -57,4 +63,5 @@ __all__ = [
     "run",
     "simulate",
     "sweep",
+    "wrap",
 ]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from leadline.errors import LeadlineError, suggest
-from leadline.navigation.ekf.state import State
+from leadline.navigation.estimators.state import State
 from leadline.operators.contract import Operator, Output, Standalone
 from leadline.operators.ekf.motion import ConstantVelocity
 from leadline.operators.ekf.node import Ekf
@@ -64,7 +64,7 @@ class Harness:
         """Of the filter, if it was given stages."""
         if not isinstance(running := self._running.operator, Ekf):
             raise AttributeError("only a Harness of stages has a state")
-        return running._shared.state
+        return running.ekf.state
 
     @property
     def counts(self) -> dict[str, int]:

@@ -1,11 +1,13 @@
 """Checks on a graph as a whole: cycles and types."""
 
+import dataclasses
 import graphlib
 import heapq
 from itertools import pairwise
 
 from leadline.errors import TWO_COPIES, GraphError
-from leadline.graphs.plan import Node, Plan, Source
+from leadline.graphs.plan import Edge, Node, Plan, Source
+from leadline.operators.smoother import Smoother
 from leadline.streams.messages import Message
 
 
@@ -36,6 +38,29 @@ def in_running_order(nodes: dict[str, Node]) -> dict[str, Node]:
         ordered[name] = nodes[name]
         sorter.done(name)
     return ordered
+
+
+def link_smoothers(nodes: dict[str, Node]) -> None:
+    """Give each smoother the solution of the filter that its poses come from, so that no sensor is wired twice."""
+    for node in nodes.values():
+        ports = {edge.port for edge in node.edges}
+        if not isinstance(node.operator, Smoother) or "smoothing" in ports:
+            continue
+        waiting = [edge for edge in node.edges if edge.port == "pose"]
+        for edge in waiting:
+            if edge.feedback or (upstream := nodes.get(edge.source.node)) is None:
+                continue
+            if "smoothing" not in upstream.operator._outputs():
+                waiting += [one for one in upstream.edges if one not in waiting]
+                continue
+            # Fixes that the filter never saw can only be smoothed along dead reckoning, which needs no map.
+            unseen = {one.source for one in node.edges if one.port == "fix"} - {one.source for one in upstream.edges}
+            if not (unseen and "step" in ports) or ports & {"range", "sightings"}:
+                node.edges.append(
+                    Edge(Source(upstream.name, "smoothing"), "smoothing", False, edge.where, edge.written)
+                )
+                node.operator = dataclasses.replace(node.operator, is_linked=True)
+            break
 
 
 def assign_types(plan: Plan) -> None:

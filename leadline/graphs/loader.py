@@ -121,6 +121,7 @@ class _Compiler:
                 self._wire(scope, node, label, component, entry)
         outputs = self._outputs(top)
         self._stop_at_problems()
+        checks.link_smoothers(self._nodes)
         plan = Plan(
             name=document.name,
             doc=str(content.get("doc") or ""),

@@ -24,9 +24,9 @@ from leadline.operators import (
     survey,
 )
 from leadline.operators.contract import Component
-from leadline.operators.ekf import motion, node, ranges, sensors, walls
+from leadline.operators.ekf import fixes, instruments, motion, node, ranges, walls
 from leadline.operators.parameters import parameters_of
-from leadline.operators.smoothing.node import Smoother
+from leadline.operators.smoother import Smoother
 from leadline.operators.terrain.actions import ActionSelector
 from leadline.operators.terrain.mapping import OctreeMapping
 from leadline.operators.terrain.navigation import TerrainFilter
@@ -75,11 +75,11 @@ BUILT_IN: dict[str, type[Component]] = {
     "ekf": node.Ekf,
     "odometry_motion": motion.OdometryMotion,
     "constant_velocity": motion.ConstantVelocity,
-    "dvl": sensors.DvlStage,
-    "compass": sensors.CompassStage,
-    "gyro": sensors.GyroStage,
-    "depth": sensors.DepthStage,
-    "fix": sensors.FixStage,
+    "dvl": instruments.DvlStage,
+    "compass": instruments.CompassStage,
+    "gyro": instruments.GyroStage,
+    "depth": instruments.DepthStage,
+    "fix": fixes.FixStage,
     "beacon_ranges": ranges.BeaconRanges,
     "annulus_ranges": AnnulusRanges,
     "wall_lines": walls.WallLines,

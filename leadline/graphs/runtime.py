@@ -306,6 +306,13 @@ class Runtime:
     def sent(self, source: Source) -> int:
         return self._ports[source].sent
 
+    def calibrations(self) -> list[dict[str, Any]]:
+        return [
+            {"node": running.node.name, "sensor": sensor, "name": name, "value": value, "sigma": sigma, "unit": unit}
+            for running in self._nodes
+            for (sensor, name), (value, sigma, unit) in running.ledger.calibrations.items()
+        ]
+
     def accounts(self) -> dict[str, dict[str, Any]]:
         """For each node: messages in and out, what it counted, its figures and its warnings."""
         accounts = {}

@@ -4,13 +4,19 @@ import cmath
 import math
 from typing import NamedTuple
 
-from leadline.navigation import noise
+import numpy as np
+
+from leadline.navigation.estimators.filter import Propagator
+from leadline.navigation.estimators.state import FrameChange, State
 from leadline.navigation.geometry import level, wrap
+from leadline.navigation.models import noise
+from leadline.navigation.models.motion import ODOMETRY, SPEED_SCALE, odometry_step
+from leadline.navigation.models.vehicle import harmonics
 
 _DVL_SILENCE = 2.0  # s after which attitude messages pace the track
 _BOTTOM_LOCK_HOLDS = 5.0  # s for which the last bottom track beats a water track
 _CURRENT_PERSISTS = 200.0  # s
-_COMPASS_WANDER = 3e-4  # rad of error that the deviation curve leaves, as a random walk over one second
+_COMPASS_WANDER = noise.COMPASS_WANDER_SIGMA * math.sqrt(2 / noise.COMPASS_WANDER_TIME)  # as a random walk over 1 s
 _COMPASS_SILENCE = 5.0
 
 
@@ -29,6 +35,11 @@ class Reckoner:
     """Odometry drives while it speaks, and the DVL otherwise. A compass, if there is one, gives the heading."""
 
     def __init__(self) -> None:
+        self._state = state = State(noise.SPEED_SCALE_SIGMA)
+        errors = state.add(np.zeros(5), np.square([*noise.DEVIATION_SIGMAS, noise.TURN_DRIFT_SIGMA])).tolist()
+        own = dict(enumerate([State.SPEED_SCALE, *errors], SPEED_SCALE))
+        self._propagator = Propagator(state, ODOMETRY, own)
+        self._waves = (0.0, 0.0, 0.0, 0.0)
         self.position = 0j
         self.heading = 0.0
         self.depth = 0.0
@@ -44,11 +55,11 @@ class Reckoner:
         self._integrated_to = 0.0
         self._heading_integral = 0j
         self._stood_in = False
-        self._errors = _Errors()
 
     def covariance(self) -> tuple[float, float, float, float]:
         """The variance of north, its covariance with east, and the variances of east and heading."""
-        return self._errors.covariance(self.position)
+        P = self._state.P
+        return P.item(0, 0), P.item(0, 1), P.item(1, 1), P.item(State.HEADING, State.HEADING)
 
     def blind_for(self, t: float) -> float:
         """How long the track has gone without a measured velocity, once there has been one."""
@@ -112,9 +123,10 @@ class Reckoner:
 
     def _adopt_compass(self, heading: float) -> None:
         """The track so far was laid out from heading 0: turn it to true north."""
-        self.position *= cmath.exp(1j * (heading - self.heading))
-        self.heading, self._heading_integral = heading, 0j
-        self._errors.var_heading = noise.COMPASS_OFFSET_SIGMA**2
+        state = self._state
+        state.change_frame(FrameChange(heading - self.heading))
+        state.predict([State.HEADING], [heading], [[0.0]], [noise.COMPASS_OFFSET_SIGMA**2])
+        self.position, self.heading, self._heading_integral = state.position(), heading, 0j
 
     def _integrate(self, t: float, heading: float) -> None:
         """Add up the direction of travel, so that a turn between two DVL rows counts."""
@@ -148,40 +160,12 @@ class Reckoner:
         return self._step(t, Increment(motion, turn, sigma, _COMPASS_WANDER * math.sqrt(dt) + 1e-5, 0.0, True))
 
     def _step(self, t: float, increment: Increment) -> Increment:
-        moved = increment.motion * cmath.exp(1j * self.heading)
-        self.position += moved
-        self.heading += increment.turn
-        self._errors.step(moved, self.heading, increment)
+        moved, turn, sigma, sigma_turn, drift, compass = increment
+        self.heading, swing = self.heading + turn, None
+        if compass:
+            (a, b, c, d), waves = self._waves, harmonics(self.heading)
+            self._waves, swing = waves, (waves[0] - a, waves[1] - b, waves[2] - c, waves[3] - d)
+        self.position += self._propagator.step(odometry_step(moved, turn, sigma, sigma_turn, drift, 0.0, swing))
         self._step_time = self._integrated_to = t
         self._heading_integral = 0j
         return increment
-
-
-class _Errors:
-    """First-order growth of the error: white noise, a random walk of heading, gyro bias, deviation and speed scale."""
-
-    def __init__(self) -> None:
-        self.var_heading = 0.0
-        self._with_heading = 0j  # the covariance of position with heading
-        self._nn = self._ne = self._ee = 0.0
-        self._drift_heading, self._drift_position = 0.0, 0j
-        self._deviations = [0j] * len(noise.DEVIATION_SIGMAS)
-
-    def step(self, moved: complex, heading: float, increment: Increment) -> None:
-        lever, c, v = 1j * moved, self._with_heading, self.var_heading
-        self._nn += 2 * lever.real * c.real + v * lever.real**2 + increment.sigma**2
-        self._ee += 2 * lever.imag * c.imag + v * lever.imag**2 + increment.sigma**2
-        self._ne += lever.real * c.imag + lever.imag * c.real + v * lever.real * lever.imag
-        self._with_heading += v * lever
-        self.var_heading += increment.sigma_turn**2
-        self._drift_position += self._drift_heading * lever
-        self._drift_heading += noise.TURN_DRIFT_SIGMA * increment.drift
-        if increment.compass:
-            for term, wave in enumerate(noise.harmonics(heading)):
-                self._deviations[term] += noise.DEVIATION_SIGMAS[term] * wave * lever
-
-    def covariance(self, position: complex) -> tuple[float, float, float, float]:
-        nn, ne, ee = self._nn, self._ne, self._ee
-        for error in (self._drift_position, noise.SPEED_SCALE_SIGMA * position, *self._deviations):
-            nn, ne, ee = nn + error.real**2, ne + error.real * error.imag, ee + error.imag**2
-        return nn, ne, ee, self.var_heading + self._drift_heading**2

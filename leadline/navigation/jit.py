@@ -33,14 +33,16 @@ class _Kernel:
 
 
 def kernel(
-    signature: str, allocates: bool = True, threaded: bool = False, inline: bool = False
+    signature: str, allocates: bool = True, threaded: bool = False, inline: bool = False, reorders: bool = False
 ) -> Callable[[Function], Function]:
     """Compile for one signature. A kernel calls only kernels of its own file: numba's cache watches no other.
 
     One that makes no arrays can do without reference counting, which halves the cost of a call.
     A `threaded` one lets go of the GIL. An `inline` one is a part of another's inner loop.
+    One that `reorders` may add in any order, so that its sums use vector instructions.
     """
-    options = {"error_model": "numpy", "_nrt": allocates, "nogil": threaded, "forceinline": inline}
+    options: dict[str, object] = {"error_model": "numpy", "_nrt": allocates, "nogil": threaded, "forceinline": inline}
+    options["fastmath"] = {"reassoc", "contract"} if reorders else False
 
     def decorate(function: Function) -> Function:
         return cast(Function, _Kernel(function, signature, options))

@@ -3,7 +3,7 @@
 import tempfile
 import weakref
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import IO
 
 import numpy as np
@@ -17,8 +17,10 @@ class Rows:
     """A table of floats. All but its last rows go to a nameless temporary file, so that a long dive takes no more
     memory than a short one. Where that cannot be written, they stay in memory."""
 
-    def __init__(self, width: int) -> None:
-        self._values, self._width = array("d"), width
+    def __init__(self, fields: int | Sequence[str]) -> None:
+        """`fields` names the columns. A table that goes to a kernel whole gives just their number."""
+        self._values, self._width = array("d"), fields if isinstance(fields, int) else len(fields)
+        self._fields = () if isinstance(fields, int) else fields
         self._file: IO[bytes] | None = None
         self._spilled, self._spill_at = 0, _HELD
 
@@ -55,6 +57,10 @@ class Rows:
             self._file.seek(8 * first)
             held = np.append(np.fromfile(self._file, np.float64, self._spilled - first), held)
         return held.reshape(-1, self._width)
+
+    def columns(self, last: int = 0) -> dict[str, Floats]:
+        """The same by field."""
+        return dict(zip(self._fields, self.table(last).T, strict=True))
 
 
 class Shelf:

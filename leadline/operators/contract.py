@@ -107,9 +107,12 @@ class Component:
         """Put a warning in the summary and the report. Equal texts are counted, not repeated."""
         self._ledger.warn(text)
 
-    def figure(self, name: str, value: float) -> None:
-        """Put a named number, such as an estimated calibration, in the summary."""
+    def figure(self, name: str, value: float, sigma: float | None = None, unit: str = "", sensor: str = "") -> None:
+        """Put a named number in the summary. With a `sigma` it is listed among the calibrations."""
         self._ledger.figures[name] = float(value)
+        if sigma is not None:
+            sensor = sensor or self._label.rstrip(".") or self._ledger.name
+            self._ledger.calibrations[sensor, name] = float(value), float(sigma), unit
 
     @cached_property
     def random(self) -> np.random.Generator:
@@ -132,6 +135,10 @@ class Component:
             for name, port in outputs_of(type(self)).items():
                 if issubclass(port.type, PLACED):
                     setattr(self, name, SimpleNamespace(emit=earth.placing(getattr(self, name).emit)))
+
+    def _is_wired(self, port: str) -> bool:
+        """Whether anything takes an output. Ask in start()."""
+        return bool(getattr(getattr(self, port), "targets", True))
 
     def _inputs(self) -> Mapping[str, Input]:
         return inputs_of(type(self))
@@ -195,11 +202,15 @@ class Operator(Component):
 class Standalone:
     """A fresh copy of an operator, running outside any graph."""
 
-    def __init__(self, operator: Operator, sinks: Mapping[str, Handler], seed: int = 0) -> None:
+    def __init__(
+        self, operator: Operator, sinks: Mapping[str, Handler], seed: int = 0, ledger: Ledger | None = None
+    ) -> None:
+        """Within another operator, it may share that one's `ledger`."""
         self.operator = operator._fresh()
-        self.ledger = Ledger(type(operator).__name__, seed)
+        self.ledger = ledger or Ledger(type(operator).__name__, seed)
         emitters = {
-            name: SimpleNamespace(emit=sinks.get(name, lambda message: None)) for name in self.operator._outputs()
+            name: SimpleNamespace(emit=sinks.get(name, lambda message: None), targets=name in sinks)
+            for name in self.operator._outputs()
         }
         self._handlers = self.operator._open(self.ledger, emitters)
         self._routes: dict[type, list[Handler]] = {}

@@ -3,7 +3,8 @@
 import math
 
 from leadline.navigation.dead_reckoning import Increment, Reckoner
-from leadline.navigation.noise import FreezeGuard, SpeedGuard
+from leadline.navigation.geometry import wrap
+from leadline.navigation.models.noise import FreezeGuard, SpeedGuard
 from leadline.operators.contract import Operator, Output, optional
 from leadline.streams.estimates import Pose, Step
 from leadline.streams.messages import Attitude, Depth, Dvl, Odometry
@@ -33,7 +34,7 @@ class DeadReckoning(Operator):
     def on_odometry(self, row: Odometry) -> None:
         if self._in_order(row.t):
             motion = complex(row.forward, row.starboard)
-            self._emit(row.t, self._reckoner.odometry(row.t, motion, row.turn, row.sigma, row.sigma_turn))
+            self._emit(row.t, self._reckoner.odometry(row.t, motion, wrap(row.turn), row.sigma, row.sigma_turn))
 
     @optional
     def on_attitude(self, attitude: Attitude) -> None:

@@ -4,8 +4,8 @@ import math
 from collections import deque
 
 from leadline.errors import excerpt
-from leadline.navigation import noise
 from leadline.navigation.beacons.ranging import RangeNoise
+from leadline.navigation.models import noise
 from leadline.navigation.range_only.sketch import Sample, Sketcher
 from leadline.operators.contract import Component, Operator, Output, optional
 from leadline.operators.history import PoseHistory
@@ -128,7 +128,7 @@ class PlaceRanges(Placer, Operator):
 
     def on_range(self, message: Range) -> None:
         if self.vehicle is None or message.vehicle == self.vehicle:
-            self._noise.hear(max(message.range, 1e-3), True)
+            self._noise.add(message.range, True)
             self._waiting.append(message)
             self._release(False)
         else:
@@ -185,7 +185,7 @@ class DataSketch(Sifter, Operator):
             if not has_room(self, len(self._sketchers)):
                 return
             self._sketchers[message.beacon] = Sketcher(self.window, self.tolerance, self.max_speed, self.max_wait)
-        self._noise.hear(max(message.range, 1e-3), True)
+        self._noise.add(message.range, True)
         sample = Sample(message.t, message.range, noise.range_sigma(message.sigma, self._noise.typical))
         self._sketchers[message.beacon].add(sample, message)
         self._judge(message.t)

@@ -168,6 +168,7 @@ class Run:
             "inputs": inputs,
             "feed": other,
             "nodes": nodes,
+            "calibrations": self.runtime.calibrations(),
             "outputs": {name: self.runtime.sent(port) for name, port in plan.outputs.items()},
             "warnings": self._warnings(inputs, nodes),
         }

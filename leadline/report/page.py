@@ -46,10 +46,15 @@ def write_report(result: Result, path: Path) -> None:
             image(title, png),
             _beacon_tables(result) if title == "Track" else "",
         ]
+    if calibrations := summary["calibrations"]:
+        rows = [(c["sensor"], c["name"], c["unit"], f"{c['value']:.5g}", f"{c['sigma']:.2g}") for c in calibrations]
+        parts += ["<h2>Calibrations</h2>", table(("sensor", "calibration", "unit", "value", "sigma"), rows, 3)]
+    listed = {one["name"] for one in calibrations}
     details = [
         (name, key.replace("_", " "), f"{value:.5g}")
         for name, account in nodes
         for key, value in account["figures"].items()
+        if key not in listed and account["use"] != "smoother"
     ]
     details += [
         (name, key, f"{count:,}") for name, account in nodes for key, count in account["counts"].items() if count

@@ -36,7 +36,7 @@ class Pose(Message, frozen=True):
 
 
 class TrackPoint(Message, frozen=True):
-    """A point of a track that states no uncertainty: a smoothed one, or the truth."""
+    """A point of a track that states no uncertainty, such as the truth."""
 
     north: float
     east: float
@@ -44,6 +44,35 @@ class TrackPoint(Message, frozen=True):
     heading: float = 0.0
     latitude: float | None = None
     longitude: float | None = None
+
+
+class SmoothedPoint(TrackPoint, frozen=True):
+    """A point of the best track given the whole log, with the covariance of its horizontal position."""
+
+    roll: float = 0.0
+    pitch: float = 0.0
+    var_north: float = 0.0
+    cov_north_east: float = 0.0
+    var_east: float = 0.0
+
+
+class Calibrated(Message, frozen=True):
+    """One calibration of one sensor, as estimated."""
+
+    sensor: Name
+    name: Name
+    value: float
+    sigma: float
+    unit: str
+
+
+class Checked(Message, frozen=True):
+    """The verdict on a measurement. `residual` is measured minus predicted, and `sigma` the noise it was given."""
+
+    sensor: Name
+    verdict: Literal["inlier", "outlier", "unused"]
+    residual: Floats
+    sigma: float
 
 
 class ProjectedFix(Fix, frozen=True):

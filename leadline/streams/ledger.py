@@ -17,6 +17,8 @@ class Ledger:
     warnings: Counter[str] = field(default_factory=Counter)
     figures: dict[str, float] = field(default_factory=dict)
     on_warning: Callable[[str], None] | None = None
+    calibrations: dict[tuple[str, str], tuple[float, float, str]] = field(default_factory=dict)
+    """The value, sigma and unit of each, by its sensor and its name."""
 
     def warn(self, text: str, example: str = "", urgent: bool = False) -> None:
         """Equal texts are counted together. An `example` is shown live, but not kept."""

@@ -293,7 +293,7 @@ def test_kernels_are_warm_when_it_says_ready():
     script = """
 import threading, leadline
 from leadline.navigation.beacons import voting
-from leadline.navigation import least_squares
+from leadline.navigation.estimators import least_squares
 stop = threading.Event()
 def ready(endpoints):
     print(all("compiled" in vars(kernel) for kernel in (voting._accumulate, least_squares._eliminate)))

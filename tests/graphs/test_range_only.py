@@ -36,6 +36,9 @@ def test_the_geometry_comes_out_in_the_stated_gauge(flight, solved):
     assert [ours[0], ours[1].imag] == pytest.approx([0, 0], abs=1e-3)
     assert set(result["beacons"]["handedness"]) == {"undetermined"}
     assert errors_of(flight, result["smoothed"]).mean() < 0.8
+    track = result["smoothed"]
+    assert 0.2 < np.mean(errors_of(flight, track) ** 2 / (track["var_north"] + track["var_east"])) < 2
+    assert track["t"][0] <= result["trajectory"]["t"][0] and track["t"][-1] >= result["trajectory"]["t"][-1]
     live = result["trajectory"][result["trajectory"]["converged"]]
     assert len(live) > 0.5 * len(result["trajectory"])
     assert np.quantile(errors_of(flight, live), 0.95) < 4

@@ -34,10 +34,19 @@ def fly(graph, dive, change=lambda message: message, out=None, **params):
     return result, lambda track: abs(places(track) - np.interp(track["t"], t, truth))
 
 
+def assert_smoothed(result, errors):
+    """It spans the log, and its errors are within its covariance."""
+    track, causal = result["smoothed"], result["trajectory"]
+    assert track["t"][0] <= causal["t"][0] and track["t"][-1] >= causal["t"][-1]
+    assert np.mean(errors(track) ** 2 > 4 * (track["var_north"] + track["var_east"])) < 0.1
+    assert track["roll"].any()
+
+
 def assert_found(result, errors, within):
     track = result["trajectory"]
     assert track["converged"][-1]
     assert errors(track)[track["converged"]].max() < within
+    assert np.median(errors(result["smoothed"])) < within
 
 
 @pytest.mark.parametrize(("beams", "duration", "sigma"), [(256, 60.0, 1.0), (4, 300.0, 2.5)])
@@ -46,6 +55,7 @@ def test_it_converges_and_finds_the_tide(tmp_path, beams, duration, sigma):
     dive.sensors[-1].tide = 1.5
     result, errors = fly("terrain-nav", dive, map=saved(tmp_path, SEABED), **{"filter.max_sigma": sigma})
     assert_found(result, errors, 2.5 * sigma)
+    assert_smoothed(result, errors)
     assert result.summary["nodes"]["filter"]["figures"]["tide"] == pytest.approx(1.5, abs=0.25)
 
 
@@ -55,6 +65,7 @@ def test_over_a_plane_it_says_that_it_does_not_know(tmp_path, slope):
     result, errors = fly("terrain-nav", straight(plane), map=saved(tmp_path, plane))
     assert not result["trajectory"]["converged"].any()
     assert errors(result["trajectory"])[-1] < 3 * result["trajectory"]["map_sigma"][-1]
+    assert_smoothed(result, errors)
     assert "too flat" in result.warnings[-1]
 
 
@@ -64,6 +75,7 @@ def test_a_fix_that_lies_leads_to_a_wider_search(tmp_path):
 
     result, errors = fly("terrain-nav", straight(SEABED, 300.0), lying, map=saved(tmp_path, SEABED))
     assert_found(result, errors, 2.5)
+    assert_smoothed(result, errors)
     assert any("was lost" in warning for warning in result.warnings)
 
 
@@ -115,6 +127,7 @@ def test_a_map_of_its_own_is_exported_and_navigated(tmp_path):
 def test_slam_beats_dead_reckoning_where_it_crosses_its_path():
     result, errors = fly("terrain-slam", survey(np.random.default_rng(0), 0.0), **{"filter.particles": 50})
     assert errors(result["smoothed"]).mean() < errors(result["dead_reckoning"]).mean()
+    assert_smoothed(result, errors)
     assert bytes(result["map"]).startswith(b"LEADLINE OCTREE")
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from leadline.navigation.particles import Particles, effective_size, modes_of, systematic
+from leadline.navigation.estimators.particles import Particles, effective_size, modes_of, systematic
 from leadline.navigation.terrain.matching import fair_totals
 
 

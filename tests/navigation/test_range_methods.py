@@ -5,8 +5,8 @@ from support import numerical_jacobian
 
 from leadline.navigation.beacons.exploration import gradients
 from leadline.navigation.beacons.scgp import consistency
-from leadline.navigation.beacons.spheres import crossings, survey, vote_in_depth
-from leadline.navigation.particles import modes_of, spread_of
+from leadline.navigation.beacons.spheres import Slants, crossings, survey, vote_in_depth
+from leadline.navigation.estimators.particles import modes_of, spread_of
 from leadline.navigation.range_only.layout import Ranges, baselines, find_layouts
 from leadline.navigation.range_only.solver import RangesOnTrack, constant_velocity
 from leadline.navigation.tracking.grid import probability_grid
@@ -18,7 +18,7 @@ PLACES = np.array([0, 50, 50j, 60 + 40j])
 
 def grid_for(count, where=20 + 10j):
     setting = Setting(PLACES, np.zeros(4), Gaussian(), 0.0)
-    setting.noise.hear(40.0, True)
+    setting.noise.add(40.0, True)
     return probability_grid(
         setting, [Reading(0, k, abs(where - PLACES[k]), 0.5, 0, 0j, 0, 0) for k in range(count)], [0.0] * count
     )
@@ -59,14 +59,14 @@ def test_the_range_jacobian_is_the_numerical_one():
     ranges = Ranges(np.sort(random.uniform(0, 9, 12)), np.arange(12) % 3, *random.uniform(1, 9, (3, 12)))
     factor, x = RangesOnTrack(np.array([0, 1.0, 4, 9]), ranges, ranges.sigma), random.normal(0, 20, 14)
     dense = np.zeros((12, 14))
-    np.put_along_axis(dense, factor.columns, factor.linearise(x)[1], axis=1)
-    assert dense == pytest.approx(numerical_jacobian(lambda x: factor.linearise(x)[0], x), abs=1e-6)
+    np.put_along_axis(dense, factor.columns, factor.linearise(x)[1][:, 0], axis=1)
+    assert dense == pytest.approx(numerical_jacobian(lambda x: factor.linearise(x)[0][:, 0], x), abs=1e-6)
 
 
 def test_steady_motion_costs_nothing_over_uneven_steps():
     knots = np.array([0, 0.3, 5, 6, 20])
     assert constant_velocity(knots, 0.1).linearise((3 + (1 - 2j) * knots).view(float))[0] == pytest.approx(
-        np.zeros(6), abs=1e-9
+        np.zeros((6, 1)), abs=1e-9
     )
 
 
@@ -106,10 +106,8 @@ def test_spheres_vote_for_a_depth_and_the_survey_agrees_with_scipy():
     first, second, *_ = vote_in_depth(centres, ranges, 5.0)
     assert [first.position.real, first.position.imag, first.depth] == pytest.approx(beacon, abs=2)
     assert first.votes > 3 * second.votes
-    fit, true = (
-        survey(centres, np.zeros(60, int), ranges, np.full(60, 0.3), beacon[None] + 8, 0.0),
-        np.arange(60) % 3 > 0,
-    )
+    slants = Slants(np.arange(60.0), centres, np.zeros(60, int), ranges, np.full(60, 0.3))
+    fit, true = survey(slants, beacon[None] + 8, 0.0), np.arange(60) % 3 > 0
     peer = least_squares(lambda x: (np.linalg.norm(centres - x, axis=1) - ranges)[true] / 0.3, beacon)
     assert fit.places[0] == pytest.approx(peer.x, abs=0.05)
     assert fit.covariances[0].diagonal() == pytest.approx(np.linalg.inv(peer.jac.T @ peer.jac).diagonal(), rel=0.5)

@@ -17,3 +17,10 @@ def test_rows_come_back_as_they_went_in(has_disk, monkeypatch, tmp_path):
         for last in (0, 1, 7000, 20_000, 10**6):
             assert len(rows) == end and np.array_equal(rows.table(last), values[:end][-last:])
     assert (len(rows._values) < 40_000) == has_disk and not list(tmp_path.iterdir())
+
+
+def test_named_fields_come_back_as_columns():
+    rows = Rows(("t", "depth"))
+    assert rows.columns()["depth"].shape == (0,)
+    rows.add_table(np.arange(6).reshape(3, 2))
+    assert {name: column.tolist() for name, column in rows.columns(2).items()} == {"t": [2, 4], "depth": [3, 5]}

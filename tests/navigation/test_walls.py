@@ -9,17 +9,20 @@ from hypothesis import strategies as st
 from scipy.stats import chi2
 from support import numerical_jacobian
 
-from leadline import State
-from leadline.navigation.ekf.local_maps import LocalMaps
-from leadline.navigation.smoothing import Steps, Track
+from leadline import Calibration
+from leadline.navigation.estimators.channel import Channel
+from leadline.navigation.estimators.filter import Filter
+from leadline.navigation.estimators.state import FrameChange
+from leadline.navigation.models import instruments
+from leadline.navigation.models.sensor import SensorModel
+from leadline.navigation.models.vehicle import EAST, HEADING, NORTH
 from leadline.navigation.walls import hough
-from leadline.navigation.walls.chart import Chart, Seen, observe
+from leadline.navigation.walls.chart import Chart, Seen
 from leadline.navigation.walls.imprint import line_uncertainty
 from leadline.navigation.walls.jcbb import chi_square_99, jointly_compatible
 from leadline.navigation.walls.joining import join, sameness
 from leadline.navigation.walls.segmentation import Segmenter
 from leadline.navigation.walls.segments import Segment
-from leadline.navigation.walls.smoothing import WallFactor
 
 BINS = np.arange(500) + 0.5
 
@@ -87,60 +90,29 @@ def test_the_imprint_of_a_population_of_lines_gives_back_their_gaussian(correlat
     assert covariance[0, 1] / found.prod() == pytest.approx(correlation, abs=0.15)
 
 
-def test_wall_jacobians_equal_numerical_ones():
+def new_chart(radius=None):
+    calibrations = {"yaw": Calibration(0.0), "surface": Calibration(0.0)}
+    model = SensorModel(instruments.wall_echo, (NORTH, EAST, HEADING), calibrations=calibrations, landmark_size=3)
+    ekf = Filter(0.0)
+    ekf.begin(0.0)
+    return Chart(Channel(ekf, "sonar", model, 3), 9.21, radius), ekf.state
+
+
+def test_the_jacobian_of_sameness_equals_a_numerical_one():
     x, block, other = np.random.default_rng(2).normal(0, 3, 11), np.array([5, 6, 7]), np.array([8, 9, 10])
-    seen = Segment(4 + 1j, 0.3, -2, 2)
-    H = numerical_jacobian(lambda x: -observe(x, block, seen, x[3] + x[4])[0], x)
-    np.testing.assert_allclose(observe(x, block, seen, x[3] + x[4])[1], H[:, [0, 1, 3, 4, 5, 6, 7]], atol=1e-6)
     H = numerical_jacobian(lambda x: sameness(x, block, other, 1 + 2j)[0], x)
     np.testing.assert_allclose(sameness(x, block, other, 1 + 2j)[1], H[:, 5:], atol=1e-6)
 
 
-def test_the_echo_factors_jacobian_equals_a_numerical_one():
-    random, t, ones = np.random.default_rng(3), np.arange(6.0), np.ones(6)
-    track = Track(Steps(t, ones + 0j, 0 * t, ones, ones, ones, 0 * t, t < 0, 0 * t), t + 0j, 0.1 * t, 0.01)
-    rows = random.uniform(0.5, 4.5, (12, 8))
-    rows[:, 1] = np.arange(12) % 2
-    factor = WallFactor(track, rows)
-    x, J = track.x + random.normal(0, 0.1, len(track.x)), np.zeros((12, len(track.x)))
-    np.add.at(J, (np.arange(12)[:, None], factor.columns), factor.linearise(x)[1])
-    np.testing.assert_allclose(J, numerical_jacobian(lambda x: factor.linearise(x)[0], x), atol=1e-6)
-
-
-@given(st.integers(0, 10**6))
-def test_joined_local_maps_equal_one_monolithic_filter(seed):
-    """A linear problem: a vehicle with a velocity and a biased sensor passes landmarks, some seen from two maps."""
-
-    def fly(local):
-        random, state = np.random.default_rng(seed), State()
-        speed, bias = state.add([1.0, 0.0], [0.1, 0.5])
-        maps, landmarks = LocalMaps(state), {}
-        for step in range(40):
-            state.predict([0, speed], None, [[1, 1], [0, 1]], [0.01, 0.001])
-            for name in (step // 3, step // 3 + 1):
-                z = 3 * name - step + random.normal()
-                if name in landmarks:
-                    state.update([*landmarks[name], 0, bias], [1, -1, 1], z, 0.3, linear=True)
-                else:
-                    mean = z + state.x[0] - state.x[bias]
-                    landmarks[name] = state.add([mean], [0.3], indices=[0, bias], jacobian=[1, -1])
-            state.update([speed, bias], [1, 1], random.normal(1, 0.3), 0.1, linear=True)
-            if local and step % 7 == 6:
-                leaving = [name for name in landmarks if name < step // 3]
-                maps.close(landmarks, leaving)
-                landmarks = {name: block for name, block in landmarks.items() if name not in leaving}
-        ((x, P, blocks),) = maps.join(landmarks, 100)
-        parts = {
-            name: (part.x[own], part.P[own, own])
-            for part in maps.join(landmarks, 6)
-            for name, own in part.blocks.items()
-        }
-        rows = np.concatenate([blocks[name] for name in range(15)])
-        np.testing.assert_allclose(np.hstack([parts[name] for name in range(15)]), [x[rows], P[rows, rows]], atol=1e-9)
-        return x[rows], P[np.ix_(rows, rows)]
-
-    for joined, monolithic in zip(fly(local=True), fly(local=False), strict=True):
-        np.testing.assert_allclose(joined, monolithic, atol=1e-7)
+def test_a_line_seen_twice_from_one_pose_halves_the_walls_covariance():
+    chart, state = new_chart()
+    state.x[[NORTH, EAST, HEADING]] = 3.0, -2.0, 0.7
+    line = Seen(Segment(10 + 2j, 0.3, -4, 4), np.array([[0.01, 6e-4], [6e-4, 1e-4]]), 50.0)
+    chart.see(line)
+    block = np.ix_(chart.open[0], chart.open[0])
+    before = state.P[block]
+    assert chart.see(line) == ("matched", 0)
+    np.testing.assert_allclose(state.P[block], before / 2, atol=1e-10)
 
 
 @given(st.integers(0, 10**6))
@@ -168,26 +140,25 @@ def seen(point, normal, half=10.0):
 
 
 def test_association_minds_extent_side_and_ghosts():
-    chart = Chart(State(), 9.21, None, 0.0)
+    chart, state = new_chart()
     assert [chart.see(seen(10, 0)), chart.see(seen(10.1 + 5j, 0))] == [("new", 0), ("matched", 0)]
     assert chart.see(seen(10 + 45j, 0)) == ("new", 1)  # on the same line, but far along it
     assert chart.see(seen(20, 0)) == ("ghost", None)
     assert chart.see(seen(10.45, 0)) == ("ambiguous", None)
-    chart._state.x[0] = 20
+    state.x[0] = 20
     assert chart.see(seen(-10, math.pi)) == ("new", 2)  # its other face
 
 
 def test_a_wall_mapped_twice_is_merged_and_closed_maps_follow_a_change_of_frame():
-    state = State()
-    chart = Chart(state, 9.21, 5.0, 0.0)
+    chart, state = new_chart(5.0)
     for drift in (0.0, 1.5):
         for _ in range(3):
             chart.see(seen(10 + drift, 0))
         state.predict([0, 1], [500, 0], np.eye(2), [1.0, 1.0])
         assert chart.move_on(0j, 50.0)
         state.x[0] = 0
-    state._turn_frame(2.0, 0j, 0.5)
-    state._shift_frame(4e6, 10.0)
+    state.change_frame(FrameChange(2.0, angle_sigma=0.5))
+    state.change_frame(FrameChange(shift=4e6, shift_sigma=10.0))
     (wall,) = join(chart, 50.0)
     assert (wall.sightings, wall.parts) == (6, [0, 1])
     assert wall.evidence.segment.point == pytest.approx(4e6 + 10 * cmath.exp(2j), abs=0.05)

@@ -74,7 +74,7 @@ def test_every_operator_is_documented_and_survives_an_empty_stream(name, tmp_pat
         p.name: str(files[p.name]) for p in parameters if p.name in files
     }
     harness = Harness(leadline.operator(name, **given)).finish()
-    assert not any(harness[port] for port in outputs_of(kind))
+    assert not any(harness[port if port != "verdicts" else f"{kind.__name__}.{port}"] for port in outputs_of(kind))
 
 
 def test_declarations_that_would_fail_silently_are_refused():

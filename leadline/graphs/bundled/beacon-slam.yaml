@@ -42,15 +42,7 @@ nodes:
         in: {range: range, beacon: vote.located, candidates: vote.candidates}
   smooth:
     use: smoother
-    with: {beacon_depth: $beacon_depth}
-    in:
-      step: track.step
-      pose: filter.pose
-      range: range
-      verdicts: filter.ranges
-      placed: filter.placed
-      beacons: filter.beacons
-      fix: local.out
+    in: {pose: filter.pose}
 
 outputs:
   trajectory: filter.pose

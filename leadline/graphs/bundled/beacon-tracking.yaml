@@ -29,10 +29,14 @@ nodes:
   filter:
     use: beacon_tracker
     with: {beacons: $beacons, method: $method, beacon_depth: $beacon_depth, calibration: $calibration}
-    in: {depth: depth, step: track.step, range: ranges.out}
+    in: {odometry: odometry, attitude: attitude, depth: depth, dvl: dvl, step: track.step, range: ranges.out}
+  smooth:
+    use: smoother
+    in: {pose: filter.pose}
 
 outputs:
   trajectory: filter.pose
   hypotheses: filter.hypotheses
   beacons: filter.map
   ranges: filter.ranges
+  smoothed: smooth.track

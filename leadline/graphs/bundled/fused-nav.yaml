@@ -64,24 +64,14 @@ nodes:
       - {use: depth, in: {depth: depth}}
       - {use: dvl, in: {dvl: dvl}}
       - {use: fix, name: gps, in: {fix: local.out}}
-      - {use: fix, name: seabed, in: {fix: terrain.fixes}}
+      - {use: fix, name: seabed, with: {wander_time: 600}, in: {fix: terrain.fixes}}
       - {use: wall_lines, in: {line: extract.lines, beam: segment.beams}}
       - use: beacon_ranges
         with: {beacon_depth: $beacon_depth}
         in: {range: range, beacon: vote.located, candidates: vote.candidates}
   smooth:
     use: smoother
-    with: {beacon_depth: $beacon_depth, speed_scale_sigma: $speed_scale_sigma}
-    in:
-      step: track.step
-      pose: filter.pose
-      fix: [local.out, terrain.fixes]
-      range: range
-      verdicts: filter.ranges
-      placed: filter.placed
-      beacons: filter.beacons
-      sightings: filter.sightings
-      walls: filter.walls
+    in: {pose: filter.pose}
 
 outputs:
   trajectory: filter.pose

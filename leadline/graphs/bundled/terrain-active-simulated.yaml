@@ -26,3 +26,4 @@ outputs:
   relief: nav.relief
   command: nav.command
   actions: nav.actions
+  smoothed: nav.smoothed

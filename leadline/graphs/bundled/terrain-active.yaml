@@ -26,6 +26,20 @@ nodes:
     use: action_selector
     with: {map: $map, vertical: $vertical, crs: $crs}
     in: {ping: multibeam, cloud: filter.cloud, reckoned: track.pose, pose: filter.pose}
+  # The particles keep no past, so the whole track is smoothed over their fixes.
+  fused:
+    use: ekf
+    stages:
+      - {use: constant_velocity}
+      - {use: compass, in: {attitude: attitude}}
+      - {use: depth, in: {depth: depth}}
+      - {use: dvl, in: {dvl: dvl}}
+      - {use: fix, in: {fix: filter.rough_fixes}}
+      # The map's own error is common to its fixes, so it must not average out.
+      - {use: fix, name: seabed, with: {wander_time: 600}, in: {fix: filter.fixes}}
+  smooth:
+    use: smoother
+    in: {pose: fused.pose}
 
 outputs:
   trajectory: filter.pose
@@ -34,3 +48,4 @@ outputs:
   relief: filter.relief
   command: select.command
   actions: select.scores
+  smoothed: smooth.track

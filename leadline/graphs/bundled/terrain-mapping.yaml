@@ -31,9 +31,13 @@ nodes:
     use: octree_mapping
     with: {resolution: $resolution}
     in: {attitude: attitude, depth: depth, fix: local.out, ping: multibeam, pose: filter.pose}
+  smooth:
+    use: smoother
+    in: {pose: filter.pose}
 
 outputs:
   trajectory: filter.pose
   dead_reckoning: track.pose
   map: mapping.map
   relief: mapping.relief
+  smoothed: smooth.track

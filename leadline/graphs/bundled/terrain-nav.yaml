@@ -22,9 +22,24 @@ nodes:
     use: terrain_filter
     with: {map: $map, vertical: $vertical, crs: $crs}
     in: {attitude: attitude, depth: depth, step: track.step, fix: fix, ping: multibeam}
+  # The particles keep no past, so the whole track is smoothed over their fixes.
+  fused:
+    use: ekf
+    stages:
+      - {use: constant_velocity}
+      - {use: compass, in: {attitude: attitude}}
+      - {use: depth, in: {depth: depth}}
+      - {use: dvl, in: {dvl: dvl}}
+      - {use: fix, in: {fix: filter.rough_fixes}}
+      # The map's own error is common to its fixes, so it must not average out.
+      - {use: fix, name: seabed, with: {wander_time: 600}, in: {fix: filter.fixes}}
+  smooth:
+    use: smoother
+    in: {pose: fused.pose}
 
 outputs:
   trajectory: filter.pose
   dead_reckoning: track.pose
   particles: filter.snapshots
   relief: filter.relief
+  smoothed: smooth.track

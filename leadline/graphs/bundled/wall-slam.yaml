@@ -35,8 +35,7 @@ nodes:
       - {use: wall_lines, in: {line: extract.lines, beam: segment.beams}}
   smooth:
     use: smoother
-    with: {speed_scale_sigma: $speed_scale_sigma}
-    in: {step: track.step, pose: filter.pose, sightings: filter.sightings, walls: filter.walls}
+    in: {pose: filter.pose}
   before:
     use: acoustic_mosaic
     in: {beam: segment.beams, pose: track.pose}

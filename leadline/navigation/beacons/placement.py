@@ -1,6 +1,6 @@
 """Testing a proposed place for a beacon against its recent ranges, and adding it to the filter.
 
-The fit may bend the track and the calibration as far as the filter's covariance allows. So a mirror image that
+The fit may correct the track and the calibration as far as the filter's covariance allows. So a mirror image that
 fits with a little gyro drift counts as fitting, which a vote on the dead-reckoned track cannot see.
 """
 
@@ -12,16 +12,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices
-from leadline.navigation.beacons.ranging import Heard, RangeNoise, columns_of, linearise, predict_ranges
-from leadline.navigation.ekf.state import State
-from leadline.navigation.ekf.trail import Trail
+from leadline.navigation.beacons.ranging import Ranged, RangeNoise, columns_of
+from leadline.navigation.estimators.channel import Channel
+from leadline.navigation.estimators.cloned_poses import ClonedPoses
+from leadline.navigation.estimators.robust import Cauchy, Mixture
 from leadline.navigation.geometry import mirrored
-from leadline.navigation.robust import Cauchy, Mixture
+from leadline.navigation.models.instruments import predict_ranges
 
 _LEAST_INLIERS = 10
 _LEAST_EVIDENCE = 15.0  # nats by which a beacon must explain its ranges better than clutter does
 _SAME_PLACE = 3.0  # sigmas
 _MOST_SAG = 0.1  # range sigmas by which the arc of possible places may leave its tangent
+_LEAST_EIGENVALUE = 1e-11  # of a correlation matrix; directions below it are fixed
+_VAGUE = 1e4  # times the variances at hand, for a beacon that its ranges are yet to place
+_LEAST_WEIGHT = 1e-3
+
+_ITERATIONS, _BROAD_ITERATIONS = 40, 3
+_FIRST_WIDTH, _NARROWING = 0.3, 0.6  # the quantile of the residuals that the loss starts from, and its factor each step
+_BROAD_LOSS = Cauchy(1.5)
+_SHARES = 0.1, 0.95  # the least and the most of the ranges that are taken to be inliers
+_PRIOR_RANGES = 3  # that the noise so far is worth
+_LONGEST_STEP = 0.3  # of the typical range
+_SETTLED = 0.01  # squared sigmas of a step
 
 
 @dataclass
@@ -31,33 +43,35 @@ class Fit:
     """From the middle of the track to the beacon, with the fit's turn of the whole track taken out."""
     covariance: Floats
     """Of the arm."""
-    bend: Floats
-    """The correction to the filter's state, in sigmas along its principal axes."""
+    correction: Floats
+    """To the filter's state, in sigmas along the principal axes of its covariance."""
     weights: Floats
     inliers: float
     factor: float
+    """On the stated noise."""
     cost: float
 
 
 class Placement:
-    def __init__(
-        self, state: State, trail: Trail, calibration: Indices, heard: Sequence[Heard], noise: RangeNoise
-    ) -> None:
-        self._state, self._calibration, self._heard, self._noise = state, calibration, heard, noise
-        self._pasts = [trail.at(one.t) for one in heard]
-        self._ranges, self._sigmas, self._heights = columns_of(heard)
-        before, after = np.array([past[:2] for past in self._pasts]).T
-        blend = np.array([past.blend for past in self._pasts])[:, None]
+    def __init__(self, channel: Channel, past: ClonedPoses, ranged: Sequence[Ranged], noise: RangeNoise) -> None:
+        state = channel.ekf.state
+        self._channel, self._state, self._ranged, self._noise = channel, state, ranged, noise
+        self._calibration = np.array([one.index for one in channel.calibrations])
+        self._ranges, self._sigmas, self._heights = columns_of(ranged)
+        pasts = [past.at(one.t) for one in ranged]
+        before, after = np.array([(one.before, one.after) for one in pasts]).T
+        blend = np.array([one.blend for one in pasts])[:, None]
+
+        # What one sigma of correction along each principal axis does to the state, and so to the track.
         points = np.unique(np.concatenate([before, after]))
-        self._indices = np.concatenate([points, points + 1, calibration])
-        prior = state.P[np.ix_(self._indices, self._indices)]
-        spread = np.sqrt(np.maximum(prior.diagonal(), 1e-18))
-        values, vectors = np.linalg.eigh(prior / np.outer(spread, spread))
-        kept = values > 1e-11
-        self._whiten = vectors[:, kept] / np.sqrt(values[kept]) / spread[:, None]
-        self._effect = state.P[:, self._indices] @ self._whiten  # on the whole state, for each sigma of bend
+        indices = np.concatenate([points, points + 1, self._calibration])
+        prior = state.P[np.ix_(indices, indices)]
+        sigmas = np.sqrt(np.maximum(prior.diagonal(), 1e-18))
+        values, vectors = np.linalg.eigh(prior / np.outer(sigmas, sigmas))
+        free = values > _LEAST_EIGENVALUE
+        self._effect = state.P[:, indices] @ (vectors[:, free] / np.sqrt(values[free]) / sigmas[:, None])
         moves = self._effect[:-1] + 1j * self._effect[1:]
-        self._track = np.array([past.position(state) for past in self._pasts])
+        self._track = np.array([one.position(state) for one in pasts])
         self._track_effect = (1 - blend) * moves[before] + blend * moves[after]
         self._middle, self._middle_effect = complex(self._track.mean()), self._track_effect.mean(axis=0)
         spokes = self._track - self._middle
@@ -68,7 +82,7 @@ class Placement:
         fits = [self._fit(start) for start in starts]
         best = min(fits, key=lambda fit: fit.cost)
         # The image gets the same inliers to begin with, so that luck in the search cannot decide between the two.
-        inlying = self._track[best.weights >= 0.5 * best.weights.max()]
+        inlying = self._track[best.weights >= best.weights.max() / 2]
         fits.append(self._fit(mirrored(best.position, inlying), best))
         best, *others = sorted(fits, key=lambda fit: fit.cost)
         return best, next((fit for fit in others if self._apart(best, fit)), None)
@@ -85,12 +99,12 @@ class Placement:
     def adopt(self, fit: Fit) -> Indices:
         """Move the filter to the fit, add the beacon, and take in its ranges linearised there."""
         state = self._state
-        state._move(self._effect @ fit.bend)
-        vague = 1e4 * (np.trace(fit.covariance) + state.P[0, 0] + state.P[1, 1])
+        state.correct(self._effect @ fit.correction)
+        vague = _VAGUE * (np.trace(fit.covariance) + state.P[0, 0] + state.P[1, 1])
         block = state.add([fit.position.real, fit.position.imag], [vague, vague], point=True)
-        for one, past, weight in zip(self._heard, self._pasts, fit.weights.tolist(), strict=True):
-            if weight > 1e-3:
-                _, indices, H = linearise(state, past, int(block[0]), self._calibration, one.height)
+        for one, weight in zip(self._ranged, fit.weights.tolist(), strict=True):
+            if weight > _LEAST_WEIGHT:
+                indices, H, _ = self._channel.linearise(one.t, np.array([one.reading]), one.sigma, block.tolist())
                 state.update(indices, H, np.zeros(1), np.array([(fit.factor * one.sigma) ** 2 / weight]))
         return block
 
@@ -99,48 +113,55 @@ class Placement:
         step = np.array([gap.real, gap.imag])
         return math.sqrt(abs(step @ np.linalg.pinv(best.covariance) @ step)) > _SAME_PLACE
 
-    def _linearise(self, position: complex, bend: Floats) -> tuple[Floats, Floats]:
-        by_scale, by_offset = self._effect[self._calibration]
-        scale, offset = self._state.x[self._calibration] + self._effect[self._calibration] @ bend
-        predicted, gradient = predict_ranges(position - self._track - self._track_effect @ bend, self._heights, scale)
-        by_bend = predicted[:, None] * by_scale + by_offset - (gradient.conj()[:, None] * self._track_effect).real
-        return self._ranges - predicted - offset, np.column_stack([by_bend, gradient.real, gradient.imag])
+    def _linearise(self, position: complex, correction: Floats) -> tuple[Floats, Floats]:
+        """Measured minus predicted, and the Jacobian of the prediction by the correction and the position."""
+        by_scale, by_bias = self._effect[self._calibration]
+        scale, bias = self._state.x[self._calibration] + self._effect[self._calibration] @ correction
+        arms = position - self._track - self._track_effect @ correction
+        predicted, gradient, _ = predict_ranges(arms, self._heights, scale)
+        by_correction = predicted[:, None] * by_scale + by_bias - (gradient.conj()[:, None] * self._track_effect).real
+        return self._ranges - predicted - bias, np.column_stack([by_correction, gradient.real, gradient.imag])
+
+    def _mixture(self, share: float, factor: float) -> Mixture:
+        return Mixture(share, factor * self._sigmas / self._noise.span)
 
     def _fit(self, position: complex, like: Fit | None = None) -> Fit:
-        """Gauss-Newton, with a loss that narrows from Cauchy to a mixture whose share and noise are fitted too."""
-        size = self._effect.shape[1]
-        bend, share, factor = np.zeros(size), 0.5, like.factor if like else self._noise.factor
-        prior = np.diag([1.0] * size + [self._noise.typical**-2] * 2)
-        residuals, J = self._linearise(position, bend)
-        width = float(np.quantile(abs(residuals) / self._sigmas, 0.3))
-        for iteration in range(40):
-            wide = width > factor or iteration < 3
+        """Reweighted least squares, under a loss that narrows from Cauchy's to a mixture whose share and noise are
+        fitted too. The loss changes with every step, which scipy's solvers do not allow."""
+        noise, size = self._noise, self._effect.shape[1]
+        correction, share, factor = np.zeros(size), 0.5, like.factor if like else noise.factor
+        prior = np.diag([1.0] * size + [noise.typical**-2] * 2)
+        residuals, J = self._linearise(position, correction)
+        width = float(np.quantile(abs(residuals) / self._sigmas, _FIRST_WIDTH))
+        for iteration in range(_ITERATIONS):
+            is_broad = width > factor or iteration < _BROAD_ITERATIONS
             sigmas = self._sigmas * max(width, factor)
-            if wide:
-                weights = like.weights if like else Cauchy(1.5)(residuals / sigmas)[1]
+            squares = (residuals / sigmas) ** 2
+            if is_broad:
+                weights = like.weights if like else _BROAD_LOSS(squares)[1]
             else:
-                mixture = Mixture(share, self._noise.clutter * sigmas)
-                weights, inliers = mixture(residuals / sigmas)[1], float(mixture.belief(residuals / sigmas).sum())
-                share = min(max(inliers / len(sigmas), 0.1), 0.95)
-                squares = float(weights @ (residuals / self._sigmas) ** 2)
-                factor = math.sqrt((squares + 3 * self._noise.factor**2) / max(inliers - 1, 3))
-                factor = min(max(factor, self._noise.least_factor), RangeNoise.MOST_OPTIMISTIC)
+                mixture = self._mixture(share, factor)
+                weights, inliers = mixture(squares)[1], float(mixture.belief(squares).sum())
+                share = min(max(inliers / len(sigmas), _SHARES[0]), _SHARES[1])
+                total = factor**2 * float(weights @ squares) + _PRIOR_RANGES * noise.factor**2
+                factor = min(max(math.sqrt(total / max(inliers - 1, _PRIOR_RANGES)), noise.least), noise.most)
             weighted = J.T * (weights / sigmas**2)
             information = weighted @ J + prior
-            step = np.linalg.solve(information, weighted @ residuals - np.append(bend, [0, 0]))
-            step *= min(1.0, 0.3 * self._noise.typical / (math.hypot(*step[-2:]) + 1e-12))
-            bend, position = bend + step[:-2], position + complex(*step[-2:])
-            residuals, J = self._linearise(position, bend)
-            width *= 0.6
-            if not wide and step @ information @ step < 1e-2:
+            step = np.linalg.solve(information, weighted @ residuals - np.append(correction, [0, 0]))
+            step *= min(1.0, _LONGEST_STEP * noise.typical / (math.hypot(*step[-2:]) + 1e-12))
+            correction, position = correction + step[:-2], position + complex(*step[-2:])
+            residuals, J = self._linearise(position, correction)
+            width *= _NARROWING
+            if not is_broad and step @ information @ step < _SETTLED:
                 break
-        sigmas = self._sigmas * factor
-        mixture = Mixture(share, self._noise.clutter * sigmas)
-        costs, weights = mixture(residuals / sigmas)
-        arm = position - self._middle - complex(self._middle_effect @ bend)
+
+        sigmas, mixture = self._sigmas * factor, self._mixture(share, factor)
+        squares = (residuals / sigmas) ** 2
+        costs, weights = mixture(squares)
+        arm = position - self._middle - complex(self._middle_effect @ correction)
         relative = np.append(-self._middle_effect - 1j * arm * self._turn_effect, [1, 1j])
-        arm *= cmath.exp(-1j * float(self._turn_effect @ bend))
+        arm *= cmath.exp(-1j * float(self._turn_effect @ correction))
         G = np.array([relative.real, relative.imag])
         covariance = G @ np.linalg.solve((J.T * (weights / sigmas**2)) @ J + prior, G.T)
-        inliers = float(mixture.belief(residuals / sigmas).sum())
-        return Fit(position, arm, covariance, bend, weights, inliers, factor, float(costs.sum() + bend @ bend / 2))
+        inliers, cost = float(mixture.belief(squares).sum()), float(costs.sum() + correction @ correction / 2)
+        return Fit(position, arm, covariance, correction, weights, inliers, factor, cost)

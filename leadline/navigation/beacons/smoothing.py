@@ -1,113 +1,78 @@
-"""Ranges as factors of the smoother."""
+"""The beacons in the smoother."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from leadline.navigation import noise
-from leadline.navigation.arrays import Floats, Indices, Mask
-from leadline.navigation.beacons.ranging import RangeNoise, predict_ranges
-from leadline.navigation.robust import Cauchy, Loss, Mixture
-from leadline.navigation.smoothing import Track
+from leadline.navigation.beacons.voting import intersections
+from leadline.navigation.estimators.factors import Measurements
+from leadline.navigation.estimators.robust import Cauchy
+from leadline.navigation.estimators.smoother import Smoother
+from leadline.navigation.models.instruments import BEACON, BEACON_DEPTH, RANGE, SLANT
+from leadline.navigation.models.vehicle import DEPTH
+
+_SAME_PLACE = 0.7  # of the ranges that a beacon's earlier place explains, which its last must explain too
+_LEAST_RANGES, _CIRCLES = 20, 24  # of a beacon: for it to be tried at all, and whose crossings are tried
+_ELSEWHERE = 0.2  # of the range
 
 
-@dataclass
-class Stay:
-    """A beacon at one place, from a time on."""
+class Stay(NamedTuple):
+    """A beacon at one place, from a time on. One that was surveyed has the `sigma` of that."""
 
     beacon: int
     since: float
     position: complex
+    survey: tuple[complex, float] | None
 
 
-class RangeFactor:
-    """Ranges to beacons whose positions, like the range scale and offset, are unknowns."""
+class Stays:
+    """Each range belongs to the latest stay of its beacon that had begun, or else to the first."""
 
-    def __init__(self, track: Track, rows: Floats, stays: Sequence[Stay], sigma_is_stated: bool) -> None:
-        """`rows` hold t, beacon number, range, sigma and height. Each beacon in them has a stay."""
-        self._track, self._least_factor = track, 0.5 if sigma_is_stated else 0.1
-        self._t, beacons, self._ranges, self._stated, self._heights = rows.T
-        self._beacons = beacons.astype(np.int64)
-        self._typical = float(np.median(self._ranges))
-        self.calibration = track.add([0.0, 0.0], [noise.RANGE_SCALE_SIGMA, float(np.median(self._stated))])
-        self.stays = sorted(stays, key=lambda stay: stay.since)
-        vague = [1e3 * self._typical] * 2
-        self.blocks = [int(track.add([stay.position.real, stay.position.imag], vague)[0]) for stay in self.stays]
-        before, self._share = track.between(self._t)
-        block = np.zeros(len(rows), np.int64)
-        for stay, index in zip(self.stays, self.blocks, strict=True):
-            block[(self._beacons == stay.beacon) & ((self._t >= stay.since) | (block == 0))] = index
-        scale, offset = (np.full_like(block, index) for index in self.calibration)
-        self.columns: Indices = np.column_stack(
-            [before, before + 1, before + 3, before + 4, block, block + 1, scale, offset]
-        )
-        self.factor = 1.0
-        self.loss: Loss = Cauchy()
-        self._inlier_share = 0.5
-        self._trusted, self._accepted = np.ones(len(rows)), np.zeros(len(rows), np.bool_)
+    def __init__(self, ranges: Measurements, smoother: Smoother, stays: Sequence[Stay]) -> None:
+        self.ranges, self.smoother = ranges, smoother
+        self._blocks: list[tuple[int, np.ndarray]] = []
+        for stay in sorted(stays, key=lambda stay: stay.since):
+            place, sigma = stay.survey or (stay.position, None)
+            block = smoother.add_landmark([place.real, place.imag], sigma)
+            smoother.x[block] = stay.position.real, stay.position.imag
+            own = ranges.readings[:, BEACON] == stay.beacon
+            ranges.landmarks[own & ((ranges.t >= stay.since) | (ranges.landmarks[:, 0] < 0))] = block
+            self._blocks.append((stay.beacon, block))
+        self.last = dict(self._blocks)
 
-    def linearise(self, x: Floats) -> tuple[Floats, Floats]:
-        at, share, sigmas = x[self.columns], self._share, self.factor * self._stated
-        vehicle = (1 - share) * (at[:, 0] + 1j * at[:, 1]) + share * (at[:, 2] + 1j * at[:, 3])
-        predicted, gradient = predict_ranges(at[:, 4] + 1j * at[:, 5] - vehicle, self._heights, x[self.calibration[0]])
-        parts = [part for g in ((share - 1) * gradient, -share * gradient, gradient) for part in (g.real, g.imag)]
-        J = np.column_stack([*parts, predicted, np.ones(len(share))]) / sigmas[:, None]
-        return (predicted + at[:, 7] - self._ranges) / sigmas * self._trusted, J * self._trusted[:, None]
-
-    def residuals(self) -> Floats:
-        """Measured minus predicted, in metres."""
-        return np.asarray(-self.linearise(self._track.x)[0] * self.factor * self._stated)
-
-    def inliers(self) -> Mask:
-        return self._mixture().belief(self.linearise(self._track.x)[0]) > 0.5
-
-    def soften(self, scale: float) -> None:
-        self.loss = Cauchy(scale)
-
-    def trust(self, rows: Mask) -> None:
-        """Use only these rows until `widen`. Far from the solution, no loss can tell true ranges from false ones."""
-        if rows.any():
-            self._trusted, self._accepted = rows.astype(np.float64), rows
-
-    def share_upheld(self) -> float:
-        """How many of the rows that were trusted at first still agree."""
-        return float(self.inliers()[self._accepted].mean()) if self._accepted.any() else 1.0
-
-    def widen(self) -> None:
-        """Take in all rows, loosely enough for stretches that no trusted range has pulled into place."""
-        misses = abs(self.residuals() / self._stated)[self._trusted > 0]
-        self._trusted = np.ones(len(self._t))
-        self.factor = 2 * max(1.5 * float(np.median(misses)), self._least_factor)
-        self.loss = self._mixture()
-
-    def _mixture(self) -> Mixture:
-        return Mixture(self._inlier_share, self.factor * self._stated * 0.5 / self._typical)
-
-    def fit_noise(self) -> None:
-        """Fit the share of inliers and their noise to the present residuals, and use that mixture as the loss."""
-        misses = self.residuals() / self._stated
-        for _ in range(8):
-            mixture = self._mixture()
-            inliers = float(mixture.belief(misses / self.factor).sum())
-            self._inlier_share = min(max(inliers / len(misses), 0.05), 0.99)
-            factor = math.sqrt((mixture(misses / self.factor)[1] @ misses**2 + 3) / (0.9 * inliers + 3))
-            self.factor = min(max(factor, self._least_factor), RangeNoise.MOST_OPTIMISTIC)
-        self.loss = self._mixture()
-
-    def carry(self, turn: complex, shift: complex) -> None:
-        x, norths = self._track.x, np.array(self.blocks)
-        places = turn * (x[norths] + 1j * x[norths + 1]) + shift
-        x[norths], x[norths + 1] = places.real, places.imag
-
-    def join_stays(self) -> None:
+    def join(self) -> None:
         """Where a beacon's last place explains the ranges of an earlier one too, it never moved: it was misplaced."""
-        last = {stay.beacon: block for stay, block in zip(self.stays, self.blocks, strict=True)}
-        for stay, block in zip(self.stays, self.blocks, strict=True):
-            rows = self.columns[:, 4] == block
-            if block != last[stay.beacon]:
-                own = self.inliers()[rows].sum()
-                self.columns[rows, 4:6] = last[stay.beacon], last[stay.beacon] + 1
-                if self.inliers()[rows].sum() < 0.7 * own:
-                    self.columns[rows, 4:6] = block, block + 1
+        ranges, x = self.ranges, self.smoother.x
+        for beacon, block in self._blocks:
+            if block is not self.last[beacon]:
+                rows = ranges.landmarks[:, 0] == block[0]
+                explained = ranges.inliers(x)[rows].sum()
+                for choice in (self.last[beacon], block):
+                    ranges.landmarks[rows] = choice
+                    ranges.wire(x)
+                    if ranges.inliers(x)[rows].sum() >= _SAME_PLACE * explained:
+                        break
+
+    def seed(self) -> bool:
+        """Put every beacon, located or not, where its ranges from the present track fit best. False if none moved."""
+        ranges, smoother, moved = self.ranges, self.smoother, False
+        places = smoother.track.positions(smoother.x, ranges.t)
+        depths = ranges.values(smoother.x)[:, DEPTH] * ranges.readings[:, SLANT]
+        flat = np.sqrt(np.maximum(ranges.readings[:, RANGE] ** 2 - (ranges.readings[:, BEACON_DEPTH] - depths) ** 2, 0))
+        for beacon in np.unique(ranges.readings[:, BEACON]).astype(int).tolist():
+            own = ranges.readings[:, BEACON] == beacon
+            if own.sum() < _LEAST_RANGES:
+                continue
+            if beacon not in self.last:
+                self.last[beacon] = smoother.add_landmark([0.0, 0.0])
+            block, centres, radii = self.last[beacon], places[own], flat[own]
+            few = slice(None, None, len(radii) // _CIRCLES + 1)
+            tried = np.append(
+                complex(*smoother.x[block]), intersections(centres[few].copy(), radii[few].copy(), _CIRCLES)
+            )
+            misses = (abs(tried[:, None] - centres) - radii) / ranges.stated[own]
+            best = int(np.argmin(Cauchy()(misses**2)[0].sum(axis=1)))
+            ranges.landmarks[own], smoother.x[block] = block, (tried[best].real, tried[best].imag)
+            moved |= bool(abs(tried[best] - tried[0]) > _ELSEWHERE * np.median(radii))
+        return moved

@@ -1,16 +1,22 @@
 """Beacons of unknown depth: voting where spheres cross, and the fit that surveys them. Rows are north, east, depth."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices, Mask
 from leadline.navigation.beacons.voting import Peak, Tally
+from leadline.navigation.estimators.least_squares import priors, solve
+from leadline.navigation.estimators.robust import Cauchy, Loss, Weighted
 from leadline.navigation.geometry import cube_lattice
-from leadline.navigation.robust import Cauchy
+from leadline.navigation.models.instruments import predict_ranges
 
 _TRIPLES = 2500
 _THINNEST = 0.1  # the sine of a triple's angle; one nearer to a line says nothing about where
+_LOSS, _GATE = Cauchy(2.5), 6.0  # sigmas; a range beyond the gate has no pull at all
+_MAD_TO_SIGMA = 1.48  # for a Gaussian
+_ROUNDS = 6  # of estimating the noise and then solving; the first half may exceed a given noise scale
 
 
 def crossings(centres: Floats, radii: Floats, slack: float) -> Floats:
@@ -22,9 +28,8 @@ def crossings(centres: Floats, radii: Floats, slack: float) -> Floats:
     nn = (normal * normal).sum(axis=1) + 1e-300
     along_u, along_v = (radii[i] ** 2 - radii[j] ** 2 + uu) / 2, (radii[i] ** 2 - radii[k] ** 2 + vv) / 2
     usable = nn > np.maximum(_THINNEST**2 * uu * vv, 1e-12)
-    foot = (along_u[:, None] * np.cross(v, normal) + along_v[:, None] * np.cross(normal, u)) / np.maximum(nn, 1e-12)[
-        :, None
-    ]
+    foot = along_u[:, None] * np.cross(v, normal) + along_v[:, None] * np.cross(normal, u)
+    foot /= np.maximum(nn, 1e-12)[:, None]
     left = radii[i] ** 2 - (foot * foot).sum(axis=1)
     down = np.sqrt(left.clip(0) / np.maximum(nn, 1e-12))[:, None] * normal * np.where(normal[:, 2:] < 0, -1, 1)
     usable &= left > -2 * slack * radii[i]
@@ -52,52 +57,56 @@ def vote_in_depth(centres: Floats, radii: Floats, cell: float) -> Tally | None:
     return Tally(first, peak(abs(places - first.position) > 4 * cell), places, votes)
 
 
+class Slants(NamedTuple):
+    """Ranges from known places, and the number of each one's beacon."""
+
+    t: Floats
+    centres: Floats
+    beacon: Indices
+    range: Floats
+    sigma: Floats
+
+
 class Survey(NamedTuple):
     places: Floats
     covariances: Floats
-    scale: float
-    costs: Floats
-    """For each beacon."""
+    log_scale: float
+    scale_sigma: float
+    cost: float
     residuals: Floats
-    factor: float
+    noise_scale: float
 
 
-def survey(
-    centres: Floats,
-    beacon: Indices,
-    ranges: Floats,
-    sigmas: Floats,
-    starts: Floats,
-    scale_sigma: float,
-    factor: float | None = None,
-) -> Survey:
-    """Fit the beacons and one scale of range. Without a `factor` on the sigmas, that is fitted too."""
-    x, rows = np.append(starts, 0.0), np.arange(len(ranges))
-    prior = np.diag(
-        np.append(np.full(starts.size, (float(np.median(ranges)) + 1e-3) ** -2), 1 / (scale_sigma**2 + 1e-18))
-    )
-    for iteration in range(60):
-        arms = x[:-1].reshape(-1, 3)[beacon] - centres
-        distances = np.linalg.norm(arms, axis=1) + 1e-9
-        residuals = (ranges - np.exp(x[-1]) * distances) / sigmas
-        J = np.zeros((len(ranges), len(x)))
-        J[rows[:, None], 3 * beacon[:, None] + np.arange(3)] = np.exp(x[-1]) * arms / (distances * sigmas)[:, None]
-        J[:, -1] = np.exp(x[-1]) * distances / sigmas
-        near = abs(residuals) <= 6 * np.quantile(abs(residuals), 0.4)
-        noise = max(
-            factor or 1.0, 1.48 * float(np.median(abs(residuals[near]))) if factor is None or iteration < 15 else 0
-        )
-        costs, weights = Cauchy(2.5)((residuals / noise).clip(-6, 6))
-        weighted = J.T * (weights * (abs(residuals) < 6 * noise) / noise**2)
-        covariance = np.linalg.inv(weighted @ J + prior)
-        step = covariance @ (weighted @ residuals - prior[-1] * x[-1])
-        x += step * min(1.0, 0.3 * float(np.median(ranges)) / (abs(step).max() + 1e-12))
-    blocks = np.array([covariance[3 * k : 3 * k + 3, 3 * k : 3 * k + 3] for k in range(len(starts))])
-    return Survey(
-        x[:-1].reshape(-1, 3),
-        blocks,
-        float(x[-1]),
-        np.bincount(beacon, costs, len(starts)).astype(np.float64),
-        residuals * sigmas,
-        noise,
-    )
+@dataclass
+class _Spheres:
+    """range = exp(scale) |beacon - centre|. The columns are the beacon's three, and the scale."""
+
+    slants: Slants
+    columns: Indices
+    sigmas: Floats
+    loss: Loss = _LOSS
+
+    def linearise(self, x: Floats) -> tuple[Floats, Floats]:
+        north, east, down = (x[self.columns[:, :3]] - self.slants.centres).T
+        predicted, across, by_depth = predict_ranges(north + 1j * east, down, x[-1])
+        J = np.column_stack([across.real, across.imag, by_depth, predicted]) / self.sigmas[:, None]
+        return ((predicted - self.slants.range) / self.sigmas)[:, None], J[:, None]
+
+
+def survey(slants: Slants, starts: Floats, scale_sigma: float, noise_scale: float | None = None) -> Survey:
+    """Fit the beacons and one scale of range. Without a `noise_scale` on the sigmas, that is fitted too."""
+    x, blocks = np.append(starts, 0.0), np.arange(starts.size).reshape(-1, 3)
+    columns = np.column_stack([blocks[slants.beacon], np.full(len(slants.t), starts.size)])
+    prior_sigmas = np.append(np.full(starts.size, np.median(slants.range) + 1e-3), scale_sigma + 1e-9)
+    stated = _Spheres(slants, columns, slants.sigma)
+    for done in range(_ROUNDS):
+        errors = abs(stated.linearise(x)[0].ravel())
+        seen = _MAD_TO_SIGMA * float(np.median(errors[errors <= _GATE * np.quantile(errors, 0.4)]))
+        noise = noise_scale if noise_scale and done >= _ROUNDS // 2 else max(noise_scale or 1.0, seen)
+        gated = Weighted(_LOSS, np.where(errors < _GATE * noise, 1.0, 0.0))
+        prior = priors(np.arange(len(x)), np.append(x[:-1], 0.0), prior_sigmas)
+        x, _, posterior = solve([_Spheres(slants, columns, noise * slants.sigma, gated), prior], x, len(x), 10, 1e-3)
+    errors, P = stated.linearise(x)[0].ravel(), posterior.covariance(range(len(x)))
+    cost = float(_LOSS(np.minimum(abs(errors) / noise, _GATE) ** 2)[0].sum())
+    covariances, scale = P[blocks[:, :, None], blocks[:, None]], (float(x[-1]), float(P[-1, -1]) ** 0.5)
+    return Survey(x[blocks], covariances, *scale, cost, -errors * slants.sigma, noise)

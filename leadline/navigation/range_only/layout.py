@@ -14,14 +14,17 @@ import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices, Mask, Points
 from leadline.navigation.beacons.voting import intersections
+from leadline.navigation.estimators.least_squares import priors, solve
+from leadline.navigation.estimators.robust import Cauchy, Loss
 from leadline.navigation.geometry import cube_lattice, mirrored
 from leadline.navigation.jit import kernel
-from leadline.navigation.least_squares import priors, solve
-from leadline.navigation.robust import Cauchy, Loss
+from leadline.navigation.models.instruments import predict_ranges
 
 LEAST_EPOCHS = 12
 _MOST_EPOCHS = 200
-_TRIANGLES, _TRIES, _KEPT = 3, 400, 3
+_TRIANGLES, _TRIES, _KEPT = 3, 400, 3  # triples of beacons, shapes tried for each, and shapes that are grown
+_LONGEST_GAP = 4.5  # periods across which a range is interpolated
+_MOST_PAIRS = 15  # of circles for an epoch: all those of six beacons
 
 
 class Ranges(NamedTuple):
@@ -44,16 +47,15 @@ class Ranges(NamedTuple):
 
 
 def epochs_of(ranges: Ranges, beacons: int, most: int = _MOST_EPOCHS) -> tuple[Floats, Floats]:
-    """Times at which three beacons or more are heard, and a row of horizontal ranges for each; nan where unheard."""
+    """Times at which three beacons or more answer, and a row of horizontal ranges for each; nan for the others."""
     period, flat = ranges.period, np.sqrt(np.maximum(ranges.range**2 - ranges.height**2, 0))
     times = ranges.t[np.unique((ranges.t - ranges.t[0]) // period, return_index=True)[1]]
     table = np.full((len(times), beacons), np.nan)
     for beacon in range(beacons):
         if len(t := ranges.t[ranges.beacon == beacon]) > 1:
             after = np.searchsorted(t, times).clip(1, len(t) - 1)
-            close = (
-                (t[0] <= times) & (times <= t[-1]) & ((t[after] - t[after - 1] <= 4.5 * period) | (t[after] == times))
-            )
+            bridged = (t[after] - t[after - 1] <= _LONGEST_GAP * period) | (t[after] == times)
+            close = bridged & (t[0] <= times) & (times <= t[-1])
             table[close, beacon] = np.interp(times[close], t, flat[ranges.beacon == beacon])
     rows = np.flatnonzero(np.isfinite(table).sum(axis=1) >= 3)
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), most)).astype(int))]
@@ -70,7 +72,7 @@ def trilaterate(places: Points, table: Floats, sigma: float, track: Points) -> f
             for j in range(i):
                 apart = abs(places[j] - places[i])
                 along = (radii[i] ** 2 - radii[j] ** 2 + apart**2) / (2 * apart)
-                if pairs >= 15 or not math.isfinite(along):
+                if pairs >= _MOST_PAIRS or not math.isfinite(along):
                     continue
                 pairs += 1
                 across = math.sqrt(max(radii[i] ** 2 - along**2, 0.0))
@@ -88,17 +90,18 @@ def trilaterate(places: Points, table: Floats, sigma: float, track: Points) -> f
 
 @dataclass
 class _Bundle:
+    """radius = |beacon - epoch's position|. The columns are the position's and then the beacon's."""
+
     columns: Indices
     radii: Floats
     sigma: float
     loss: Loss
 
     def linearise(self, x: Floats) -> tuple[Floats, Floats]:
-        points = x.view(np.complex128)
-        arms = points[self.columns[:, 0] // 2] - points[self.columns[:, 2] // 2]
-        distances = abs(arms) + 1e-9
-        ways = (arms / distances / self.sigma).view(np.float64).reshape(-1, 2)
-        return (distances - self.radii) / self.sigma, np.hstack([ways, -ways])
+        positions, beacons = x.view(np.complex128)[self.columns[:, ::2].T // 2]
+        predicted, gradient, _ = predict_ranges(beacons - positions)
+        J = np.column_stack([-gradient, gradient]).view(np.float64) / self.sigma
+        return ((predicted - self.radii) / self.sigma)[:, None], J[:, None]
 
 
 class Layout(NamedTuple):
@@ -118,9 +121,8 @@ def _adjust(places: Points, table: Floats, sigma: float, widths: tuple[float, ..
         trilaterate(places[known], own, width * sigma, track)
         x = np.append(track, places[known]).view(np.float64)
         anchor = priors(np.arange(len(x)), x, np.full(len(x), 3 * np.nanmax(table) + sigma))
-        solution = solve(
-            [_Bundle(columns, own[epoch, beacon], sigma, Cauchy(width)), anchor], x, 2 * len(table), 12, 0.2
-        )
+        bundle = _Bundle(columns, own[epoch, beacon], sigma, Cauchy(width))
+        solution = solve([bundle, anchor], x, 2 * len(table), iterations=12, tolerance=0.2)
         track, places[known] = np.split(solution.x.view(np.complex128), [len(table)])
         cost = solution.cost
     return Layout(places, track, cost)
@@ -143,9 +145,8 @@ def _factorised(radii: Floats) -> Floats | None:
         weights = 1 / np.hypot(1, misses / (2 * np.median(misses) + 1e-12))
     if min(terms[0], (determinant := terms[0] * terms[2] - terms[1] ** 2)) <= 1e-12:
         return None
-    return np.asarray(
-        scale * np.sqrt(np.array([terms[2], terms[0], terms[0] + terms[2] + 2 * terms[1]]) / (4 * determinant))
-    )
+    squares = np.array([terms[2], terms[0], terms[0] + terms[2] + 2 * terms[1]]) / (4 * determinant)
+    return np.asarray(scale * np.sqrt(squares))
 
 
 def _triangles(radii: Floats, sigma: float) -> Iterator[Points]:
@@ -155,9 +156,8 @@ def _triangles(radii: Floats, sigma: float) -> Iterator[Points]:
     high = np.quantile(radii[:, pairs[0]] + radii[:, pairs[1]], 0.05, axis=0)
     lattice = cube_lattice(_TRIES)
     tried, few = low + lattice * (high - low) + 1e-3 * sigma, np.ascontiguousarray(radii[:: len(radii) // 40 + 1])
-    misfits = np.array(
-        [trilaterate(_triangle(sides), few, max(5 * sigma, 0.02 * high.mean()), track) for sides in tried]
-    )
+    blurred = max(5 * sigma, 0.02 * high.mean())  # no shape on the lattice is quite the true one
+    misfits = np.array([trilaterate(_triangle(sides), few, blurred, track) for sides in tried])
     if (sides := _factorised(radii)) is not None:
         yield _triangle(sides)
     for _ in range(_KEPT):
@@ -170,10 +170,10 @@ def _grow(places: Points, table: Floats, sigma: float) -> Points:
     track, places = np.zeros(len(table), np.complex128), places.copy()
     while (missing := np.flatnonzero(np.isnan(places))).size:
         located = np.isfinite(table[:, np.isfinite(places)]).sum(axis=1) >= 3
-        heard = np.isfinite(table[:, missing]) & located[:, None]
-        if heard.sum(axis=0).max() < LEAST_EPOCHS:
+        ranged = np.isfinite(table[:, missing]) & located[:, None]
+        if ranged.sum(axis=0).max() < LEAST_EPOCHS:
             break
-        beacon, rows = missing[best := np.argmax(heard.sum(axis=0))], np.flatnonzero(heard[:, best])
+        beacon, rows = missing[best := np.argmax(ranged.sum(axis=0))], np.flatnonzero(ranged[:, best])
         trilaterate(places, table, 3 * sigma, track)
         centres, radii = track[rows], table[rows, beacon]
         every = slice(None, None, len(rows) // 16 + 1)
@@ -184,7 +184,7 @@ def _grow(places: Points, table: Floats, sigma: float) -> Points:
 
 
 def _flips(layout: Layout, table: Floats) -> Iterator[Points]:
-    """Each beacon mirrored in the track from which it was heard, and in the baselines of its nearest neighbours."""
+    """Each beacon mirrored in the track from which it was ranged, and in the baselines of its nearest neighbours."""
     known = np.flatnonzero(np.isfinite(layout.places))
     for beacon in known.tolist():
         place = complex(layout.places[beacon])
@@ -202,12 +202,12 @@ def baselines(places: Points) -> Floats:
 
 def find_layouts(table: Floats, sigma: float) -> list[Layout]:
     """The layouts that were reached, best first. They all hold the same beacons."""
-    heard = np.isfinite(table)
-    common = np.argsort(-heard.sum(axis=0), kind="stable")[:7].tolist()
-    triples = sorted(itertools.combinations(common, 3), key=lambda triple: -heard[:, triple].all(axis=1).sum())
+    ranged = np.isfinite(table)
+    common = np.argsort(-ranged.sum(axis=0), kind="stable")[:7].tolist()
+    triples = sorted(itertools.combinations(common, 3), key=lambda triple: -ranged[:, triple].all(axis=1).sum())
     starts: list[Points] = []
     for triple in triples[:_TRIANGLES]:
-        if len(radii := np.ascontiguousarray(table[heard[:, triple].all(axis=1)][:, triple])) >= LEAST_EPOCHS:
+        if len(radii := np.ascontiguousarray(table[ranged[:, triple].all(axis=1)][:, triple])) >= LEAST_EPOCHS:
             for triangle in _triangles(radii, sigma):
                 places = np.full(table.shape[1], np.nan, np.complex128)
                 places[list(triple)] = _adjust(triangle, radii[:: len(radii) // 60 + 1], sigma, (10, 3)).places

@@ -37,7 +37,7 @@ class Sketcher(Generic[Item]):
         self._half, self._sigmas, self._max_speed, self._max_wait = window // 2, sigmas, max_speed, max_wait
         self._before: deque[Sample] = deque(maxlen=window - 1)
         self._fresh: deque[tuple[Sample, Item]] = deque()
-        self._doubtful: deque[tuple[Sample, Item]] = deque()
+        self._unsupported: deque[tuple[Sample, Item]] = deque()
         self._last: Sample | None = None
 
     def add(self, sample: Sample, item: Item) -> None:
@@ -46,27 +46,28 @@ class Sketcher(Generic[Item]):
     @property
     def due(self) -> float:
         """When the oldest range must be judged."""
-        return queue[0][0].t + self._max_wait if (queue := self._doubtful or self._fresh) else math.inf
+        return queue[0][0].t + self._max_wait if (queue := self._unsupported or self._fresh) else math.inf
 
     def judge(self, now: float) -> list[tuple[Item, bool]]:
         """The verdicts that can be given by now, in order."""
         verdicts: list[tuple[Item, bool]] = []
-        fresh, doubtful = self._fresh, self._doubtful
-        while fresh and (
-            len(fresh) > max(self._half, 2 * self._half - len(self._before)) or now >= fresh[0][0].t + self._max_wait
-        ):
+        fresh, unsupported = self._fresh, self._unsupported
+        while fresh:
+            needed = max(self._half, 2 * self._half - len(self._before))
+            if len(fresh) <= needed and now < fresh[0][0].t + self._max_wait:
+                break
             sample, item = fresh.popleft()
             around = [*self._before, *(one for one, _ in fresh)][-2 * self._half :]
             self._before.append(sample)
             if self._is_supported(sample, around):
-                verdicts += [(held, self._lies_between(one, sample)) for one, held in doubtful]
+                verdicts += [(held, self._lies_between(one, sample)) for one, held in unsupported]
                 verdicts.append((item, True))
-                doubtful.clear()
+                unsupported.clear()
                 self._last = sample
             else:
-                doubtful.append((sample, item))
-        while doubtful and (now >= doubtful[0][0].t + self._max_wait or len(doubtful) > 20 * self._half):
-            verdicts.append((doubtful.popleft()[1], False))
+                unsupported.append((sample, item))
+        while unsupported and (now >= unsupported[0][0].t + self._max_wait or len(unsupported) > 20 * self._half):
+            verdicts.append((unsupported.popleft()[1], False))
         return verdicts
 
     def _is_supported(self, sample: Sample, around: list[Sample]) -> bool:

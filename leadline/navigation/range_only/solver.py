@@ -1,42 +1,54 @@
 """Sparse robust least squares for a track and its beacons (Newman and Leonard, section II)."""
 
+import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices, Mask, Points
-from leadline.navigation.beacons.ranging import RangeNoise, predict_ranges
-from leadline.navigation.least_squares import Factor, Linear, Solution, priors, solve
-from leadline.navigation.range_only.layout import Ranges, baselines, epochs_of, find_layouts, trilaterate
-from leadline.navigation.robust import Cauchy, Loss
+from leadline.navigation.beacons.ranging import RangeNoise
+from leadline.navigation.estimators.least_squares import Linear, Solution, priors, solve
+from leadline.navigation.estimators.robust import Cauchy, Loss
+from leadline.navigation.models.instruments import predict_ranges
+from leadline.navigation.range_only.layout import Layout, Ranges, baselines, epochs_of, find_layouts, trilaterate
 
-_DECISIVE = 15.0  # nats
-_LOOSEST = 0.02  # of a baseline, as one sigma
-_LEAST_AGREEMENT = 0.8
-AGREES = 4.0  # sigmas
+GATE = 4.0  # sigmas within which a range is an inlier
+_DECISIVE = 15.0  # nats by which a layout must beat its rivals
+_MOST_ERROR = 0.02  # of a baseline, as one sigma
+_LEAST_INLIERS, _LEAST_INLIERS_EACH = 0.8, 0.6  # shares of the sketch's ranges: of all, and of one beacon's
+_LEAST_RANGES, _LEAST_KNOTS = 30, 8  # fewer cannot tell layouts apart
+_KNOT_SPACING = 0.7  # of the ranges' period, so that jitter skips no round
+_FIRST_NOISE_SCALE = 1.5  # until it is fitted, as stated sigmas are optimistic
+_FIRST_AGILITY = 0.1  # of the cruising speed in one period, until it is fitted
+_NOISE_STEPS = ((1, 2.5), (1.5, 1), (1, 1.5), (1.2, 1))  # factors on (noise scale, acceleration), coarse to fine
+_WIDE, _MEDIUM, _NARROW = Cauchy(6.0), Cauchy(3.0), Cauchy(2.0)
+
+Gauge = tuple[int, int, int]
+"""The beacon at the origin, the one due north of it, and one to the east."""
 
 
 def constant_velocity(knots: Floats, acceleration: float) -> Linear:
-    """Changes of velocity between uneven steps, for a random walk of `acceleration` m/s in one second."""
+    """(v_after - v_before) / (acceleration sqrt(dt)) = 0: velocity is a random walk of `acceleration` m/s in 1 s.
+
+    Ranges show no heading, so this is in the world's frame, and linear in the positions alone.
+    """
     before, after = np.diff(knots)[:-1], np.diff(knots)[1:]
-    rows = (
-        np.column_stack([1 / before, -1 / before - 1 / after, 1 / after])
-        / (acceleration * np.sqrt((before + after) / 2))[:, None]
-    )
+    sigmas = acceleration * np.sqrt((before + after) / 2)
+    rows = np.column_stack([1 / before, -1 / before - 1 / after, 1 / after]) / sigmas[:, None]
     norths = 2 * (np.arange(len(before))[:, None] + np.arange(3))
     return Linear(np.vstack([norths, norths + 1]), np.vstack([rows, rows]), np.zeros(2 * len(rows)))
 
 
 @dataclass
 class RangesOnTrack:
-    """Ranges from between the track's knots. Without `places`, the beacons are the unknowns after the track."""
+    """range = |beacon - position between two knots|. Without `places`, the beacons are unknowns after the track."""
 
     knots: Floats
     ranges: Ranges
     sigmas: Floats
     places: Points | None = None
-    loss: Loss = field(default_factory=Cauchy)
+    loss: Loss = _NARROW
 
     def __post_init__(self) -> None:
         before = (np.searchsorted(self.knots, self.ranges.t, "right") - 1).clip(0, len(self.knots) - 2)
@@ -47,33 +59,48 @@ class RangesOnTrack:
     def linearise(self, x: Floats) -> tuple[Floats, Floats]:
         (before, after, *beacon), share = x.view(np.complex128)[np.array(self._points)], self._share
         places = beacon[0] if self.places is None else self.places[self.ranges.beacon]
-        predicted, gradient = predict_ranges(places - before - share * (after - before), self.ranges.height, 0.0)
+        predicted, gradient, _ = predict_ranges(places - before - share * (after - before), self.ranges.height)
         gradient /= self.sigmas
         J = np.column_stack([(share - 1) * gradient, -share * gradient, gradient][: len(self._points)])
-        return (predicted - self.ranges.range) / self.sigmas, J.view(np.float64)
+        return ((predicted - self.ranges.range) / self.sigmas)[:, None], J.view(np.float64)[:, None]
+
+    def residuals(self, points: Points) -> Floats:
+        """Measured minus predicted, in sigmas."""
+        return -self.linearise(points.view(np.float64))[0].ravel()
 
 
 @dataclass
 class Solved:
-    """In the gauge: beacon `gauge[0]` at the origin, `gauge[1]` due north of it, and `gauge[2]` to the east."""
-
     knots: Floats
     track: Points
     places: Points
     covariances: Floats
     """2 x 2 for each beacon."""
-    sure: Mask
-    """The beacons that are located beyond doubt: none, or at least three."""
+    located: Mask
+    """The beacons that are unambiguous: none, or at least three."""
     rival: Points
-    gauge: tuple[int, int, int]
+    gauge: Gauge
     acceleration: float
-    factor: float
-    doubt: str
+    noise_scale: float
+    failure: str
+    """Why the geometry is not determined, if it is not."""
+    solution: Solution
 
     def residuals(self, ranges: Ranges) -> Floats:
         """Measured minus predicted, m; nan for a beacon that has no place."""
         factor = RangesOnTrack(self.knots, ranges, np.ones(len(ranges.t)), np.nan_to_num(self.places))
-        return np.where(np.isnan(self.places[ranges.beacon]), np.nan, -factor.linearise(self.track.view(np.float64))[0])
+        return np.where(np.isnan(self.places[ranges.beacon]), np.nan, factor.residuals(self.track))
+
+    def track_at(self, times: Floats) -> tuple[Points, Points, Floats]:
+        """Positions, velocities and rows of (var_north, cov_north_east, var_east). Beyond its ends the track coasts."""
+        north, covariances = 2 * np.arange(len(self.knots)), self.solution.posterior.covariances
+        pairs = (north, north), (north, north + 1), (north + 1, north + 1)
+        spreads = np.column_stack([np.interp(times, self.knots, covariances(*pair)) for pair in pairs])
+        velocities = np.interp(times, self.knots, np.gradient(self.track, self.knots))
+        beyond = times - times.clip(self.knots[0], self.knots[-1])
+        # The vehicle may have stopped or turned at once, which the random walk alone would not allow.
+        spreads += np.outer(abs(beyond * velocities) ** 2 / 2 + self.acceleration**2 * abs(beyond) ** 3 / 3, [1, 0, 1])
+        return np.interp(times, self.knots, self.track) + beyond * velocities, velocities, spreads
 
 
 def in_gauge(points: Points, anchors: Points) -> Points:
@@ -82,13 +109,10 @@ def in_gauge(points: Points, anchors: Points) -> Points:
     return np.asarray(moved if ((anchors[2] - anchors[0]) * turn).imag >= 0 else moved.conj())
 
 
-def _choose_gauge(places: Points, usable: Mask) -> tuple[int, int, int]:
+def _choose_gauge(places: Points, usable: Mask) -> Gauge:
     first, second, *others = np.flatnonzero(usable).tolist()
-    return (
-        first,
-        second,
-        max(others, key=lambda k: abs(((places[k] - places[first]) / (places[second] - places[first] + 1e-9)).imag)),
-    )
+    abeam = abs(((places - places[first]) / (places[second] - places[first] + 1e-9)).imag)
+    return first, second, max(others, key=lambda k: abeam[k])
 
 
 def knots_of(times: Floats, spacing: float) -> Floats:
@@ -113,52 +137,50 @@ def first_track(knots: Floats, trusted: Ranges, places: Points) -> Points | None
 
 
 class _Problem:
-    def __init__(self, knots: Floats, track: Points, places: Points, gauge: tuple[int, int, int], scale: float) -> None:
-        self.knots, self.x = knots, np.append(track, np.nan_to_num(places)).view(np.float64)
-        self._chain, self._sigmas = 2 * len(knots), np.full(len(self.x), 100 * scale)
-        self._pinned = self._chain + np.array([2 * gauge[0], 2 * gauge[0] + 1, 2 * gauge[1] + 1])
-        self._sigmas[self._pinned] = 1e-6 * scale
+    """The unknowns are the track's points and then the beacons'. Each solve starts where the last ended."""
 
-    def solve(self, ranges: Ranges, factor: float, acceleration: float, width: float) -> Solution:
+    def __init__(self, knots: Floats, track: Points, places: Points, gauge: Gauge, extent: float) -> None:
+        self.knots, self.x = knots, np.append(track, np.nan_to_num(places)).view(np.float64)
+        self._chain, self._sigmas = 2 * len(knots), np.full(len(self.x), 100 * extent)
+        self._pinned = self._chain + np.array([2 * gauge[0], 2 * gauge[0] + 1, 2 * gauge[1] + 1])
+        self._sigmas[self._pinned] = 1e-6 * extent
+
+    def solve(self, ranges: Ranges, noise_scale: float, acceleration: float, loss: Loss) -> Solution:
         means = self.x.copy()
         means[self._pinned] = 0.0
-        factors: list[Factor] = [
-            RangesOnTrack(self.knots, ranges, factor * ranges.sigma, loss=Cauchy(width)),
-            constant_velocity(self.knots, acceleration),
-            priors(np.arange(len(means)), means, self._sigmas),
-        ]
-        solution = solve(factors, self.x, self._chain, 15, 0.1)
+        measured = RangesOnTrack(self.knots, ranges, noise_scale * ranges.sigma, loss=loss)
+        motion, prior = constant_velocity(self.knots, acceleration), priors(np.arange(len(means)), means, self._sigmas)
+        solution = solve([measured, motion, prior], self.x, self._chain, iterations=15, tolerance=0.1)
         self.x = solution.x
         return solution
 
-    def misses(self, ranges: Ranges) -> Floats:
-        return abs(RangesOnTrack(self.knots, ranges, ranges.sigma).linearise(self.x)[0])
+    def inliers(self, ranges: Ranges, noise_scale: float) -> Mask:
+        factor = RangesOnTrack(self.knots, ranges, noise_scale * ranges.sigma)
+        return abs(factor.residuals(self.x.view(np.complex128))) < GATE
 
-    def fit_noise(self, ranges: Ranges, factor: float, acceleration: float, least: float) -> tuple[float, float]:
-        """The noise of the ranges and of the motion under which the ranges are likeliest."""
+    def _negative_log_evidence(self, ranges: Ranges, noise_scale: float, acceleration: float) -> float:
+        """Laplace's approximation: cost + log det(information) / 2 + the sum of log sigma over all residuals."""
+        solution = self.solve(ranges, noise_scale, acceleration, _MEDIUM)
+        log_sigmas = len(ranges.t) * math.log(noise_scale) + 2 * (len(self.knots) - 2) * math.log(acceleration)
+        return solution.cost + solution.posterior.log_determinant / 2 + log_sigmas
 
-        def surprise(factor: float, acceleration: float) -> float:
-            solution = self.solve(ranges, factor, acceleration, 3.0)
-            volume = len(ranges.t) * math.log(factor) + 2 * (len(self.knots) - 2) * math.log(acceleration)
-            return solution.cost + solution.log_determinant / 2 + volume
-
-        noises, best = (factor, acceleration), surprise(factor, acceleration)
-        for step in ((1, 2.5), (1.5, 1), (1, 1.5), (1.2, 1)):
-            for power in (1, -1):
-                while (
-                    least
-                    <= (trial := (noises[0] * step[0] ** power, noises[1] * step[1] ** power))[0]
-                    <= RangeNoise.MOST_OPTIMISTIC
-                    and 1e-3 < trial[1] / acceleration < 1e3
-                    and (score := surprise(*trial)) < best
-                ):
-                    noises, best = trial, score
-        return noises
+    def fit_noise(self, ranges: Ranges, acceleration: float, least_scale: float) -> tuple[float, float]:
+        """The noise scale and the acceleration under which the ranges are likeliest, by a coordinate search."""
+        best, least = (1.0, acceleration), self._negative_log_evidence(ranges, 1.0, acceleration)
+        for (by_scale, by_acceleration), power in itertools.product(_NOISE_STEPS, (1, -1)):
+            while True:
+                scale, trial = best[0] * by_scale**power, best[1] * by_acceleration**power
+                allowed = least_scale <= scale <= RangeNoise.MOST_OPTIMISTIC and 1e-3 < trial / acceleration < 1e3
+                cost = self._negative_log_evidence(ranges, scale, trial) if allowed else math.inf
+                if not cost < least:
+                    break
+                best, least = (scale, trial), cost
+        return best
 
 
 def _ambiguous(best: Points, rival: Points, sigma: float) -> Mask:
     """The one beacon in which two layouts differ, or else all."""
-    differs = abs(baselines(best) - baselines(rival)) > 3 * _LOOSEST * baselines(best) + 3 * sigma
+    differs = abs(baselines(best) - baselines(rival)) > 3 * _MOST_ERROR * baselines(best) + 3 * sigma
     worst = int(np.argmax(differs.sum(axis=0)))
     if not differs.any():
         return np.zeros(len(best), np.bool_)
@@ -166,67 +188,66 @@ def _ambiguous(best: Points, rival: Points, sigma: float) -> Mask:
     return np.asarray(np.arange(len(best)) == worst if alone else np.ones(len(best), np.bool_))
 
 
-def _widest_swing(ranges: Ranges) -> float:
-    """How far the ranges to one beacon usually lie from their median, for the beacon where that is most."""
-    each = [ranges.range[ranges.beacon == beacon] for beacon in np.unique(ranges.beacon)]
-    return max(float(np.median(abs(own - np.median(own)))) for own in each)
-
-
-def solve_all(
-    heard: Ranges, trusted: Ranges, beacons: int, gauge: tuple[int, int, int] | None, least_factor: float
-) -> Solved | None:
-    """From nothing. `trusted` are the sketch's ranges. None if three beacons were seldom heard together."""
-    if len(trusted.t) < 30:
-        return None
-    sigma, scale = float(np.median(trusted.sigma)), float(np.median(trusted.range)) + 1e-3
-    if not (layouts := find_layouts(epochs_of(trusted, beacons)[1], 1.5 * sigma)):
-        return None
-    best, placed = layouts[0], np.isfinite(layouts[0].places)
+def _unambiguous(layouts: list[Layout], sigma: float) -> tuple[Mask, Points]:
+    """The beacons on which all good layouts agree, and the best layout that differs from the first."""
+    best, located, rival = layouts[0], np.isfinite(layouts[0].places), layouts[0].places
     # An epoch has a degree of freedom or more, each of which should cost about a half.
-    decisive = _DECISIVE * max(2 * best.cost / (len(best.track) * (placed.sum() - 2)), 0.3)
-    sure, rival = placed.copy(), best.places
+    margin = _DECISIVE * max(2 * best.cost / (len(best.track) * (located.sum() - 2)), 0.3)
     for layout in reversed(layouts[1:]):
-        if layout.cost < best.cost + decisive and (differs := _ambiguous(best.places, layout.places, sigma)).any():
-            sure, rival = sure & ~differs, layout.places
-    doubt = "" if sure.sum() >= 3 else "another layout fits as well"
+        if layout.cost < best.cost + margin and (differs := _ambiguous(best.places, layout.places, sigma)).any():
+            located, rival = located & ~differs, layout.places
+    return located, rival
+
+
+def solve_all(ranges: Ranges, trusted: Ranges, beacons: int, gauge: Gauge | None, least_scale: float) -> Solved | None:
+    """From nothing. `trusted` are the sketch's ranges. None if three beacons seldom answered together."""
+    if len(trusted.t) < _LEAST_RANGES:
+        return None
+    # 1. The beacons' layout, from the trusted ranges.
+    sigma, extent = float(np.median(trusted.sigma)), float(np.median(trusted.range)) + 1e-3
+    if not (layouts := find_layouts(epochs_of(trusted, beacons)[1], _FIRST_NOISE_SCALE * sigma)):
+        return None
+    placed, (located, rival) = np.isfinite(layouts[0].places), _unambiguous(layouts, sigma)
+    failure = "" if located.sum() >= 3 else "another layout fits as well"
     if gauge is None or not placed[list(gauge)].all():
-        gauge = _choose_gauge(best.places, placed if doubt else sure)
-    places, rival = (in_gauge(points, points[list(gauge)]) for points in (best.places, rival))
+        gauge = _choose_gauge(layouts[0].places, placed if failure else located)
+    places, rival = (in_gauge(points, points[list(gauge)]) for points in (layouts[0].places, rival))
 
-    heard, trusted = heard.only(placed[heard.beacon]), trusted.only(placed[trusted.beacon])
+    # 2. A first track, by trilateration.
+    ranges, trusted = ranges.only(placed[ranges.beacon]), trusted.only(placed[trusted.beacon])
     period = trusted.period
-    knots = knots_of(np.union1d(heard.t, trusted.t), 0.7 * period)
-    if len(knots) < 8 or (track := first_track(knots, trusted, places)) is None:
+    knots = knots_of(np.union1d(ranges.t, trusted.t), _KNOT_SPACING * period)
+    if len(knots) < _LEAST_KNOTS or (track := first_track(knots, trusted, places)) is None:
         return None
-    speeds = abs(track[5:] - track[:-5]) / (knots[5:] - knots[:-5])
-    acceleration = 0.1 * (float(np.quantile(speeds, 0.7)) + 1e-6 * scale) / math.sqrt(period)
-    problem = _Problem(knots, track, places, gauge, scale)
-    for width in (6.0, 2.0):
-        problem.solve(trusted, 1.5, acceleration, width)
-    problem.solve(heard, 1.5, acceleration, 2.0)
-    factor, acceleration = problem.fit_noise(
-        heard.only(problem.misses(heard) < 2 * AGREES), 1.0, acceleration, least_factor
-    )
-    problem.solve(heard, factor, acceleration, 2.0)
-    # False ranges are mostly long, so even the Cauchy loss's faint pull on them would add up.
-    if not (agreeing := problem.misses(heard) < AGREES * factor).any():
-        return None
-    solution = problem.solve(heard.only(agreeing), factor, acceleration, 3.0)
+    cruising = float(np.quantile(abs(track[5:] - track[:-5]) / (knots[5:] - knots[:-5]), 0.7))
+    acceleration = _FIRST_AGILITY * (cruising + 1e-6 * extent) / math.sqrt(period)
 
+    # 3. Both together, under ever narrower losses, and then their noise.
+    problem = _Problem(knots, track, places, gauge, extent)
+    for some, loss in ((trusted, _WIDE), (trusted, _NARROW), (ranges, _NARROW)):
+        problem.solve(some, _FIRST_NOISE_SCALE, acceleration, loss)
+    scale, acceleration = problem.fit_noise(ranges.only(problem.inliers(ranges, 2.0)), acceleration, least_scale)
+    problem.solve(ranges, scale, acceleration, _NARROW)
+    # False ranges are mostly long, so even the Cauchy loss's faint pull on them would add up.
+    if not (inliers := problem.inliers(ranges, scale)).any():
+        return None
+    solution = problem.solve(ranges.only(inliers), scale, acceleration, _MEDIUM)
+
+    # 4. Which beacons that locates.
     track, places = np.split(solution.x.view(np.complex128), [len(knots)])
     places[~placed] = np.nan
-    whole = solution.covariance(range(2 * len(knots), len(solution.x)))
+    whole = solution.posterior.covariance(range(2 * len(knots), len(solution.x)))
     covariances = np.array([whole[2 * k : 2 * k + 2, 2 * k : 2 * k + 2] for k in range(beacons)])
-    upheld = problem.misses(trusted) < AGREES * factor
-    shares = np.bincount(trusted.beacon, upheld, beacons) / np.bincount(trusted.beacon, minlength=beacons).clip(1)
-    tight = np.sqrt(covariances.trace(axis1=1, axis2=2)) < _LOOSEST * np.nanmax(baselines(places))
-    sure &= tight & (shares >= _LEAST_AGREEMENT - 0.2)
-    if upheld.mean() < _LEAST_AGREEMENT or factor > RangeNoise.MOST_OPTIMISTIC / 1.5:
-        doubt = (
-            doubt or f"only {upheld.mean():.0%} of the smooth ranges fit, with {factor:.1f} times their stated noise"
-        )
-    elif _widest_swing(trusted) < 2 * factor * sigma:
-        doubt = "the vehicle hardly moved"
-    elif not sure[list(gauge)].all():
-        doubt = doubt or "the ranges pin the baselines down too loosely"
-    return Solved(knots, track, places, covariances, sure & (not doubt), rival, gauge, acceleration, factor, doubt)
+    fitting = problem.inliers(trusted, scale)
+    shares = np.bincount(trusted.beacon, fitting, beacons) / np.bincount(trusted.beacon, minlength=beacons).clip(1)
+    tight = np.sqrt(covariances.trace(axis1=1, axis2=2)) < _MOST_ERROR * np.nanmax(baselines(places))
+    located &= tight & (shares >= _LEAST_INLIERS_EACH)
+    each = [trusted.range[trusted.beacon == beacon] for beacon in np.unique(trusted.beacon)]
+    if (share := fitting.mean()) < _LEAST_INLIERS or scale > RangeNoise.MOST_OPTIMISTIC / _FIRST_NOISE_SCALE:
+        failure = failure or f"only {share:.0%} of the smooth ranges fit, with {scale:.1f} times their stated noise"
+    elif max(np.median(abs(own - np.median(own))) for own in each) < 2 * scale * sigma:
+        failure = "the vehicle hardly moved"
+    elif not located[list(gauge)].all():
+        failure = failure or "the ranges pin the baselines down too loosely"
+    located &= not failure
+    return Solved(knots, track, places, covariances, located, rival, gauge, acceleration, scale, failure, solution)

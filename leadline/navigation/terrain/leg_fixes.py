@@ -23,7 +23,7 @@ class Leg:
         self._patch, self._resolution = patch, resolution
         self._steps = np.array([resolution / 2, resolution / 2, resolution / 4, 0.01])
         self._information = np.diag([1e-12, 1e-12, (tide_sigma + 1e-3) ** -2, (yaw_sigma + 1e-3) ** -2])
-        self._pull = np.zeros(4)
+        self._information_vector = np.zeros(4)
         self._start: complex | None = None
         self._moved, self.length = 0j, 0.0
 
@@ -37,10 +37,10 @@ class Leg:
         misses = misses_at(pose + np.vstack([np.zeros(4), steps, -steps]))
         known = np.isfinite(misses).all(axis=0)
         miss, J = misses[0, known], ((misses[1:5] - misses[5:]) / (2 * self._steps[:, None])).T[known]
-        trust = weights[known] / (sigmas[known] ** 2 + miss**2 / 4)
+        precisions = weights[known] / (sigmas[known] ** 2 + miss**2 / 4)
         apart = place - self._start
-        self._information += J.T @ (trust[:, None] * J)
-        self._pull += J.T @ (trust * (J[:, :2] @ [apart.real, apart.imag] - miss))
+        self._information += J.T @ (precisions[:, None] * J)
+        self._information_vector += J.T @ (precisions * (J[:, :2] @ [apart.real, apart.imag] - miss))
 
     def fix(self) -> tuple[complex, float] | None:
         """Where the vehicle is now and the sigma of that, once the leg has said enough."""
@@ -50,7 +50,8 @@ class Leg:
         sigma = major_sigma(P[0, 0], P[0, 1], P[1, 1])
         if sigma > (self._patch / 4 if self.is_spent else self._resolution / 4):
             return None
-        return self._start + complex(*(P @ self._pull)[:2]) + self._moved, math.hypot(sigma, _DRIFT * self.length)
+        place = self._start + complex(*(P @ self._information_vector)[:2]) + self._moved
+        return place, math.hypot(sigma, _DRIFT * self.length)
 
     @property
     def is_spent(self) -> bool:

@@ -7,22 +7,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from leadline.navigation import noise
-from leadline.navigation.arrays import Floats, Indices, Points
-from leadline.navigation.particles import Particles
+from leadline.navigation.arrays import Floats, Indices
+from leadline.navigation.estimators.particles import Particles
+from leadline.navigation.models import noise
+from leadline.navigation.models.motion import displacements
 from leadline.navigation.terrain.leg_fixes import Leg
 from leadline.navigation.terrain.matching import Patches, Ping, common_share, costs_of, fair_totals, fit_offsets
 
 YAW, SCALE, TIDE = range(3)
-"""The rows of the particles' states: the compass's error, the DVL's, and the mean of a Kalman filter on the tide."""
+"""The rows of the states: the compass's error, the log of the DVL's scale, and a Kalman filter's mean of the tide."""
 
 _ATTITUDE_SIGMA = 0.003  # rad of roll, and of refraction
 _TIDE_DRIFT = 0.003  # m in one second
 _OFF_THE_MAP = 0.5  # nats for each patch
-_MOST_INDEPENDENCE = 4.0
-_DECOYS = 24
+_MOST_INDEPENDENCE = 4.0  # measurements that a patch may be worth
 _MEMORY = 12.0  # patches over which the map's error is learnt
 _PROVING = 12.0  # patches that must bear a position out
+_STEP_NOISE_SCALE = 1.5  # a DVL's stated noise is optimistic
+_DEVIATION_WALK = 0.7 * noise.DEVIATION_SIGMAS[0]  # rad of the compass's error in a turn of one radian
+_COMPASS_DISTANCE = 2000.0  # m over which that error wanders by its prior
+_HOVERING = 1e-3  # patches a second that count as travel, so that a vehicle at rest still learns
+_LEAST_KEPT = 0.4  # of the effective sample size, in one update
+_CLIPPING_LOSS = 1.1  # makes up for the variance that clipping takes from the residuals
+_WIDEST_SWATH = 6  # patches of one ping that count towards the proof
+_DISTINCT = 0.5  # the contrast below which the estimate fits better than the decoys
+_DECOYS = np.exp(1j * math.tau * np.arange(24) / 24) * np.resize([0.75, 1.5], 24)  # two rings, in patches
 
 Cast = Callable[[Floats, Floats], Floats]
 
@@ -50,15 +59,20 @@ class _Average:
 
 
 class Localiser:
-    def __init__(
-        self, tuning: Tuning, random: np.random.Generator, positions: Callable[[int], Points], wide: bool
-    ) -> None:
-        """`positions` draws from the prior. A `wide` prior is searched with more particles."""
+    """Each beam's vertical residual is the tide's error plus Student's t noise:
+
+    (range cast on the map - range measured) cos(angle from the vertical) = tide error + noise
+    """
+
+    def __init__(self, tuning: Tuning, random: np.random.Generator, centre: complex, sigma: float) -> None:
+        """A prior that is wider than the map's cell is searched with more particles."""
         self._tuning, self._random = tuning, random
-        count = tuning.particles * (tuning.search_factor if wide else 1)
+        count = tuning.particles * (tuning.search_factor if sigma > tuning.resolution else 1)
         states = random.standard_normal((3, count)) * [[tuning.heading_sigma], [tuning.speed_scale_sigma], [0.0]]
-        self.particles = Particles(positions(count), states, random)
-        self._tide_variance = tuning.tide_sigma**2
+        self.particles = Particles(np.full(count, centre), states, random)
+        if sigma:
+            self.particles.positions += sigma * self.particles.noise()
+        self.tide_variance = tuning.tide_sigma**2
         self._patches = Patches(tuning.patch)
         self._reckoned, self._travelled = 0j, tuning.patch / 4
         self._misfit, self._own, self._decoys = _Average(_MEMORY / 2), _Average(2 * _PROVING), _Average(2 * _PROVING)
@@ -70,53 +84,55 @@ class Localiser:
 
     @property
     def sigma(self) -> float:
-        """Of a beam's vertical miss: the map's error, and while the search is wide the particles' own."""
+        """Of a beam's vertical residual: the map's error, and while the search is wide the particles' own."""
         return max(math.sqrt(self._misfit.value), self._tuning.map_sigma / 2)
 
     def move(self, displacement: complex, sigma: float, turn: float, dt: float) -> None:
         particles, tuning, distance = self.particles, self._tuning, abs(displacement)
         yaw, scale, _ = particles.states
-        particles.positions += displacement * (1 + scale) * np.exp(1j * yaw) + 1.5 * sigma * particles.noise()
-        # A compass's error changes with its heading, and slowly with place.
-        wander = math.sqrt(
-            (noise.DEVIATION_SIGMAS[0] * 0.7) ** 2 * abs(turn) + tuning.heading_sigma**2 * distance / 2000
-        )
-        yaw += wander * self._random.standard_normal(len(particles))
-        self._tide_variance += _TIDE_DRIFT**2 * dt
+        moved = displacements(np.array([displacement]), yaw, scale)
+        particles.positions += moved + _STEP_NOISE_SCALE * sigma * particles.noise()
+        wander = _DEVIATION_WALK**2 * abs(turn) + tuning.heading_sigma**2 * distance / _COMPASS_DISTANCE
+        yaw += math.sqrt(wander) * self._random.standard_normal(len(particles))
+        self.tide_variance += _TIDE_DRIFT**2 * dt
         self._reckoned += displacement
         self._leg.move(displacement * self._leg_turn)
-        self._travelled += distance + 1e-3 * tuning.patch * dt
+        self._travelled += distance + _HOVERING * tuning.patch * dt
 
     def poses(self, depth: float, rows: Indices | slice = slice(None)) -> Floats:
         places, (yaw, _, tide) = self.particles.positions[rows], self.particles.states[:, rows]
         return np.column_stack([places.real, places.imag, depth + tide, yaw])
 
-    def _misses(self, cast: Cast, poses: Floats, ping: Ping) -> Floats:
+    def _mean_pose(self, place: complex, depth: float) -> Floats:
+        yaw, _, tide = self.particles.states @ self.particles.weights
+        return np.array([place.real, place.imag, depth + tide, yaw])
+
+    def _residuals(self, cast: Cast, poses: Floats, ping: Ping) -> Floats:
         """How much deeper than measured the map lies under each beam."""
         # Rays must reach the seabed from every pose, or deep water would pass for a hole in the map.
-        misses = cast(poses, ping.beams(10 * self._tuning.resolution + 2 * float(np.ptp(poses[:, :2], axis=0).max())))
-        misses -= ping.ranges
-        misses *= np.maximum(ping.directions[:, 2], 0.2)
-        return misses
+        slack = 10 * self._tuning.resolution + 2 * float(np.ptp(poses[:, :2], axis=0).max())
+        return (cast(poses, ping.beams(slack)) - ping.ranges) * np.maximum(ping.directions[:, 2], 0.2)
 
-    def _fit(self, misses: Floats, weights: Floats, sigma: float) -> tuple[Floats, Floats, Floats]:
-        offsets, spreads, shares = np.empty((3, len(misses)))
-        fit_offsets(misses, weights, sigma, sigma**2 / (self._tide_variance + 1e-12), offsets, spreads, shares)
+    def _fit(self, residuals: Floats, weights: Floats, sigma: float) -> tuple[Floats, Floats, Floats]:
+        offsets, spreads, shares = np.empty((3, len(residuals)))
+        fit_offsets(residuals, weights, sigma, sigma**2 / (self.tide_variance + 1e-12), offsets, spreads, shares)
         return offsets, spreads, shares
 
     def weigh(self, cast: Cast, ping: Ping) -> None:
         particles = self.particles
         weights, patches = self._patches.weights(ping.t, self._reckoned + ping.footprints, self._travelled)
-        weights *= self._independence
+        # A patch is worth more than one measurement if the residuals within it partly cancel.
+        if self._common.weight > 1:
+            weights *= min(1 / max(self._common.value, 1e-3), _MOST_INDEPENDENCE)
         self._beam_weights = weights
-        misses, total = self._misses(cast, self.poses(ping.depth), ping), float(weights.sum())
-        self._travelled, self.coverage = 0.0, float(particles.weights @ (~np.isnan(misses)).mean(axis=1))
+        residuals, total = self._residuals(cast, self.poses(ping.depth), ping), float(weights.sum())
+        self._travelled, self.coverage = 0.0, float(particles.weights @ (~np.isnan(residuals)).mean(axis=1))
         if total * self.coverage < 1e-6:
             return
-        sigma = self.sigma if self._misfit.weight else self._first_sigma(misses)
-        offsets, spreads, shares = self._fit(misses, weights, sigma)
-        beam_costs = costs_of(misses, offsets, np.hypot(sigma, _ATTITUDE_SIGMA * abs(ping.footprints)))
-        others = offsets**2 / (2 * self._tide_variance + 1e-12)
+        sigma = self.sigma if self._misfit.weight else self._first_sigma(residuals)
+        offsets, spreads, shares = self._fit(residuals, weights, sigma)
+        beam_costs = costs_of(residuals, offsets, np.hypot(sigma, _ATTITUDE_SIGMA * abs(ping.footprints)))
+        others = offsets**2 / (2 * self.tide_variance + 1e-12)
         others -= shares * float(particles.weights @ others) / max(float(particles.weights @ shares), 1e-9)
         if self.fits:  # the map explains the pings, which it would hardly do if the vehicle were off it
             others += _OFF_THE_MAP * (0.8 * shares.max() - shares).clip(0)
@@ -124,23 +140,20 @@ class Localiser:
         for _ in range(2):  # the second time, a hole costs what a beam does at the likelier poses
             costs = fair_totals(beam_costs, weights, weighed) + others
             weighed = particles.reweighted(costs)
-        particles.weigh(costs, least_kept=0.4)
+        particles.weigh(costs, _LEAST_KEPT)
         particles.states[TIDE] += offsets
         known = float(particles.weights @ shares)
-        self._tide_variance = 1 / (1 / (self._tide_variance + 1e-12) + known / sigma**2)
+        self.tide_variance = 1 / (1 / (self.tide_variance + 1e-12) + known / sigma**2)
         if known > 0.05 * total:
-            self._misfit.add(1.1 * float(weighed @ (shares * spreads)) / float(weighed @ shares + 1e-300), known)
+            variance = float(weighed @ (shares * spreads)) / float(weighed @ shares + 1e-300)
+            self._misfit.add(_CLIPPING_LOSS * variance, known)
             best = int(np.argmax(weighed * shares))
-            self._common.add(common_share((misses[best] - offsets[best]).clip(-3 * sigma, 3 * sigma), patches), known)
+            clipped = (residuals[best] - offsets[best]).clip(-3 * sigma, 3 * sigma)
+            self._common.add(common_share(clipped, patches), known)
 
-    @property
-    def _independence(self) -> float:
-        """How many measurements a patch is worth: more than one if the misses within it partly cancel."""
-        return min(1 / max(self._common.value, 1e-3), _MOST_INDEPENDENCE) if self._common.weight > 1 else 1.0
-
-    def _first_sigma(self, misses: Floats) -> float:
+    def _first_sigma(self, residuals: Floats) -> float:
         """What the better particles achieve."""
-        rows = misses[np.isfinite(misses).sum(axis=1) >= min(3, np.isfinite(misses).sum(axis=1).max())]
+        rows = residuals[np.isfinite(residuals).sum(axis=1) >= min(3, np.isfinite(residuals).sum(axis=1).max())]
         spreads = 1.48 * np.nanmedian(abs(rows - np.nanmedian(rows, axis=1, keepdims=True)), axis=1)
         return max(float(np.quantile(spreads, 0.2)), 2 * self._tuning.map_sigma)
 
@@ -159,39 +172,32 @@ class Localiser:
             self._tight_for, self.proven = 0.0, False
             self._own, self._decoys = _Average(2 * _PROVING), _Average(2 * _PROVING)
             return
-        ring = tuning.patch * np.exp(1j * math.tau * np.arange(_DECOYS) / _DECOYS) * np.resize([0.75, 1.5], _DECOYS)
-        places, (yaw, _, tide) = spread.mean + np.append(0, ring), self.particles.states @ self.particles.weights
-        poses = np.column_stack(
-            [places.real, places.imag, np.full(len(places), ping.depth + tide), np.full(len(places), yaw)]
-        )
-        misses = self._misses(cast, poses, ping)
-        _, spreads, shares = self._fit(misses, np.full(len(ping.ranges), 1e-3), 2 * self.sigma)
+        poses = np.tile(self._mean_pose(spread.mean, ping.depth), (1 + len(_DECOYS), 1))
+        poses[1:, :2] += tuning.patch * np.column_stack([_DECOYS.real, _DECOYS.imag])
+        residuals = self._residuals(cast, poses, ping)
+        _, spreads, shares = self._fit(residuals, np.full(len(ping.ranges), 1e-3), 2 * self.sigma)
         seen = shares > 0.3 * shares.max()
         if not seen[0] or seen.sum() < 4:
             return
-        weight = (
-            travelled
-            / tuning.patch
-            * min(abs(ping.footprints - ping.footprints.mean()).max() * 2 / tuning.patch + 1, len(ping.ranges), 6)
-        )
+        weight = travelled / tuning.patch * min(self._patches.across(ping.footprints), len(ping.ranges), _WIDEST_SWATH)
         self._own.add(float(spreads[0]), weight)
         self._decoys.add(float(np.median(spreads[1:][seen[1:]])), weight)
         self._tight_for += weight
-        self.proven = not self.is_doubtful and (self.proven or (self._tight_for >= _PROVING and self.contrast < 0.5))
+        is_distinct = self._tight_for >= _PROVING and self.contrast < _DISTINCT
+        self.proven = (self.proven or is_distinct) and not self._is_false_peak
 
     def _new_leg(self) -> Leg:
         tuning, yaw = self._tuning, self.particles.states[YAW]
-        self._leg_turn = self.mean_turn()
-        return Leg(tuning.patch, tuning.resolution, 2 * math.sqrt(self._tide_variance), 2 * float(yaw.std()))
+        self._leg_turn = cmath.exp(complex(self.particles.moments(SCALE)[0], self.particles.moments(YAW)[0]))
+        return Leg(tuning.patch, tuning.resolution, 2 * math.sqrt(self.tide_variance), 2 * float(yaw.std()))
 
     def leg_fix(self, cast: Cast, ping: Ping) -> tuple[complex, float] | None:
         """Add the ping that was last weighed to the present leg. Gives a place and its sigma when that is done."""
         fix = None
         if self.proven:
-            place, (yaw, _, tide) = self.particles.spread().mean, self.particles.states @ self.particles.weights
             sigmas = np.hypot(self.sigma, _ATTITUDE_SIGMA * abs(ping.footprints))
-            pose = np.array([place.real, place.imag, ping.depth + tide, yaw])
-            self._leg.add(lambda poses: self._misses(cast, poses, ping), pose, self._beam_weights, sigmas)
+            pose = self._mean_pose(self.particles.spread().mean, ping.depth)
+            self._leg.add(lambda poses: self._residuals(cast, poses, ping), pose, self._beam_weights, sigmas)
             fix = self._leg.fix()
         if fix or self._leg.is_spent or not self.proven:
             self._leg = self._new_leg()
@@ -203,9 +209,9 @@ class Localiser:
         return self._own.value / (self._decoys.value + 1e-12)
 
     @property
-    def is_doubtful(self) -> bool:
+    def _is_false_peak(self) -> bool:
         """Over flat ground the decoys fit as well, but then the misfit is small."""
-        return self._own.value > (2 * self._tuning.map_sigma) ** 2 and self.contrast > 0.5
+        return self._own.value > (2 * self._tuning.map_sigma) ** 2 and self.contrast > _DISTINCT
 
     @property
     def fits(self) -> bool:
@@ -213,8 +219,4 @@ class Localiser:
 
     @property
     def is_lost(self) -> bool:
-        return self.is_doubtful and self._tight_for >= 2 * _PROVING
-
-    def mean_turn(self) -> complex:
-        yaw, scale, _ = self.particles.states @ self.particles.weights
-        return cmath.rect(1 + scale, yaw)
+        return self._is_false_peak and self._tight_for >= 2 * _PROVING

@@ -46,8 +46,8 @@ def fit_offsets(
             for beam in range(misses.shape[1]):
                 miss = misses[pose, beam]
                 if not math.isnan(miss):
-                    trust = weights[beam] / (1 + ((miss - offset) / (widening * sigma)) ** 2 / _DEGREES)
-                    known, total, moment = known + weights[beam], total + trust, moment + trust * miss
+                    weight = weights[beam] / (1 + ((miss - offset) / (widening * sigma)) ** 2 / _DEGREES)
+                    known, total, moment = known + weights[beam], total + weight, moment + weight * miss
                     squares += weights[beam] * min((miss - offset) ** 2, (2.5 * sigma) ** 2)
             offset = moment / (total + stiffness + 1e-300)
         offsets[pose], spreads[pose], shares[pose] = offset, squares / (known + 1e-300), known
@@ -55,7 +55,7 @@ def fit_offsets(
 
 @kernel("f8[:,::1](f8[:,::1], f8[::1], f8[::1])")
 def costs_of(misses: Floats, offsets: Floats, sigmas: Floats) -> Floats:
-    """The negative log-likelihood of each miss."""
+    """The negative log-likelihood of each: (v + 1) / 2 log(1 + ((miss - offset) / sigma)^2 / v)."""
     costs = np.empty_like(misses)
     for pose in range(len(misses)):
         for beam in range(misses.shape[1]):
@@ -101,13 +101,16 @@ class Patches:
         self.size = size
         self._used: dict[complex, tuple[float, float]] = {}
 
+    def across(self, footprints: Points) -> float:
+        """A swath's width, in patches."""
+        return float(abs(footprints - footprints.mean()).max() * 2 / self.size + 1)
+
     def weights(self, t: float, footprints: Points, travelled: float) -> tuple[Floats, Indices]:
         """The weight of each beam, and the number of its patch."""
         cells = np.floor(footprints.real / self.size) + 1j * np.floor(footprints.imag / self.size)
         patches, member, counts = np.unique(cells, return_inverse=True, return_counts=True)
         # A swath spends a patch while it passes over it, shared among the patches that it cuts aslant.
-        span = abs(footprints - footprints.mean()).max() * 2 / self.size + 1
-        wanted, granted = min(travelled / self.size, 0.5) * min(span / len(patches), 1.0), []
+        wanted, granted = min(travelled / self.size, 0.5) * min(self.across(footprints) / len(patches), 1.0), []
         if len(self._used) > _MOST_PATCHES:
             self._used = {patch: use for patch, use in self._used.items() if t - use[1] < _PATCH_RECOVERS}
         for patch in patches.tolist():

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from leadline.navigation import noise
 from leadline.navigation.arrays import Floats, Mask, Points
-from leadline.navigation.particles import Particles, Spread, modes_of
+from leadline.navigation.estimators.particles import Particles, Spread, modes_of
+from leadline.navigation.models import noise
 from leadline.navigation.tracking.setting import Move, Reading, Setting, in_map
 
 SCALE, BIAS, TURN_SCALE, TURN, HAND = range(5)
@@ -17,34 +17,31 @@ SCALE, BIAS, TURN_SCALE, TURN, HAND = range(5)
 
 _SEARCHERS = 1500
 _SLIP = 0.03  # of the way back to an earlier range
+_RINGS = 12  # latest ranges on whose circles the search starts
+_FIRST_BLUR, _COOLING = 0.3, 0.6  # of the typical range, and of the blur before
+_LEAST_KEPT = 0.3  # of the effective sample size, in one update
+_TURN_ROUGHENING = 0.15  # of the turn's sigma
 
 
-def misfit(
-    setting: Setting, readings: Sequence[Reading], positions: Points, states: Floats, blur: float = 0.0
-) -> Floats:
+def misfit(setting: Setting, readings: Sequence[Reading], positions: Points, states: Floats, blur: float = 0) -> Floats:
     """The cost of the readings for poses at the time of the last, each carried back by dead reckoning."""
     now, costs = readings[-1], np.zeros(len(positions))
-    scales, forward = np.exp(states[SCALE]), np.exp(1j * states[TURN])
+    forward = in_map(1, states[TURN], states[HAND])  # turning is linear, so two axes serve every reading
     sideways = 1j * states[HAND] * forward
     for one in readings:
-        back = one.reckoned - now.reckoned
-        vague = (
-            now.variance
-            - one.variance
-            + (_SLIP * (now.travelled - one.travelled)) ** 2
-            + setting.sigmas[one.beacon] ** 2
-        )
-        predicted = scales * setting.distances(one, positions + back.real * forward + back.imag * sideways)
-        costs += setting.weigh(one, predicted, math.sqrt(vague + blur**2))[0]
+        back, slip = one.reckoned - now.reckoned, _SLIP * (now.travelled - one.travelled)
+        variance = now.variance - one.variance + slip**2 + setting.sigmas[one.beacon] ** 2
+        predicted = setting.predict(one, positions + back.real * forward + back.imag * sideways, states[SCALE])
+        costs += setting.weigh(one, predicted, math.sqrt(variance + blur**2))[0]
     return costs
 
 
 def _reflect(setting: Setting, readings: Sequence[Reading], positions: Points, states: Floats, rows: Mask) -> Points:
-    """Mirror these poses in the baseline of the two beacons most heard. No small step leads from one to the other."""
-    heard = setting.places[[number for number, _ in Counter(one.beacon for one in readings).most_common(2)]]
-    axis, chord = cmath.phase(heard[-1] - heard[0]), cmath.phase(readings[-1].reckoned - readings[0].reckoned)
+    """Mirror these poses in the baseline of the two beacons most ranged. No small step leads from one to the other."""
+    pair = setting.places[[number for number, _ in Counter(one.beacon for one in readings).most_common(2)]]
+    axis, chord = cmath.phase(pair[-1] - pair[0]), cmath.phase(readings[-1].reckoned - readings[0].reckoned)
     states[TURN, rows] = (2 * axis - states[TURN] - 2 * states[HAND] * chord)[rows]
-    return np.where(rows, heard[0] + cmath.exp(2j * axis) * (positions - heard[0]).conj(), positions)
+    return np.where(rows, pair[0] + cmath.exp(2j * axis) * (positions - pair[0]).conj(), positions)
 
 
 def search(setting: Setting, readings: Sequence[Reading], random: np.random.Generator) -> tuple[Particles, float]:
@@ -54,36 +51,30 @@ def search(setting: Setting, readings: Sequence[Reading], random: np.random.Gene
     states[SCALE] += setting.scale
     states[TURN] = random.uniform(-math.pi, math.pi, count)
     states[HAND] = random.choice([-1.0, 1.0], count) if setting.may_be_mirrored else 1.0
-    rings = [
-        (setting.places[one.beacon], math.sqrt(max(setting.moments(one)[0] ** 2 - one.height**2, 0)))
-        for one in readings[-12:]
-    ]
-    centres, radii = np.array(rings)[random.integers(len(rings), size=count)].T
+    squares = np.array([setting.moments(one)[0] ** 2 - one.height**2 for one in readings[-_RINGS:]])
+    drawn = random.integers(len(squares), size=count)
+    centres, radii = setting.places[[one.beacon for one in readings[-_RINGS:]]][drawn], np.sqrt(squares.clip(0))[drawn]
     cloud = Particles(centres + radii * np.exp(1j * random.uniform(0, math.tau, count)), states, random)
     sigma, lever = setting.moments(now)[1], max(abs(one.reckoned - now.reckoned) for one in readings) + 1e-9
-    blur, costs = max(0.3 * setting.noise.typical, sigma), np.zeros(count)
+    blur, costs = max(_FIRST_BLUR * setting.noise.typical, sigma), np.zeros(count)
     while blur > sigma / 4:
         new = misfit(setting, readings, cloud.positions, cloud.states, blur)
-        cloud.weigh(new - costs, least_kept=0.3)
+        cloud.weigh(new - costs, _LEAST_KEPT)
         costs = new[cloud.resample(count, roughening=0.0)]
         for stride in (1.0, 0.4, 0.0):  # Metropolis steps, the last of them to the mirror image
             step, states = stride * math.hypot(blur, sigma), cloud.states.copy()
             positions = cloud.positions + step * cloud.noise()
             states[TURN] += min(step / lever, 2.0) * random.standard_normal(count)
-            states[SCALE] += min(0.5 * step / setting.noise.typical, setting.scale_sigma) * random.standard_normal(
-                count
-            )
+            scale_step = min(0.5 * step / setting.noise.typical, setting.scale_sigma)
+            states[SCALE] += scale_step * random.standard_normal(count)
             if not stride:
                 positions = _reflect(setting, readings, positions, states, random.random(count) < 0.5)
             new = misfit(setting, readings, positions, states, blur)
             prior = (states[SCALE] - setting.scale) ** 2 - (cloud.states[SCALE] - setting.scale) ** 2
             taken = new - costs + prior / (2 * setting.scale_sigma**2 + 1e-18) < random.exponential(size=count)
-            cloud.positions[taken], cloud.states[:, taken], costs[taken] = (
-                positions[taken],
-                states[:, taken],
-                new[taken],
-            )
-        blur *= 0.6
+            cloud.positions[taken], cloud.states[:, taken] = positions[taken], states[:, taken]
+            costs[taken] = new[taken]
+        blur *= _COOLING
     cloud.states[BIAS], cloud.states[TURN_SCALE] = random.standard_normal((2, count)) * [[1], [noise.TURN_SCALE_SIGMA]]
     return cloud, float(costs.min())
 
@@ -100,19 +91,19 @@ class MonteCarlo:
         wander = move.sigma_turn * self._random.standard_normal(len(particles))
         states[TURN] += move.drift * states[BIAS] + move.turn * states[TURN_SCALE] + wander
 
-    def hear(self, reading: Reading, learn: bool = True) -> tuple[float, float, float]:
+    def update(self, reading: Reading, learn: bool = True) -> tuple[float, float, float]:
         """The reading's cost, its residual, and the variance of its prediction."""
         setting, particles = self._setting, self.particles
-        predicted = np.exp(particles.states[SCALE]) * setting.distances(reading, particles.positions)
+        predicted = setting.predict(reading, particles.positions, particles.states[SCALE])
         costs = setting.weigh(reading, predicted, float(setting.sigmas[reading.beacon]))[0]
         cost, mean = -math.log(particles.weights @ np.exp(-costs) + 1e-300), float(particles.weights @ predicted)
         variance = float(particles.weights @ (predicted - mean) ** 2)
         if learn:
-            particles.weigh(costs, least_kept=0.3)
+            particles.weigh(costs, _LEAST_KEPT)
         if particles.is_depleted:
-            loose = math.sqrt(self.heading()[1])
+            turn_sigma = math.sqrt(self.heading()[1])
             particles.resample(len(particles), slice(TURN), 0.3)
-            particles.states[TURN] += 0.15 * loose * self._random.standard_normal(len(particles))
+            particles.states[TURN] += _TURN_ROUGHENING * turn_sigma * self._random.standard_normal(len(particles))
         return cost, setting.moments(reading)[0] - mean, variance
 
     def spread(self) -> Spread:
@@ -127,6 +118,11 @@ class MonteCarlo:
         mean = complex(weights @ np.exp(1j * states[TURN]))
         variance = min(-2 * math.log(min(abs(mean), 1.0) + 1e-300), math.pi**2 / 3)
         return math.atan2(mean.imag, mean.real), variance, math.copysign(1.0, weights @ states[HAND])
+
+    def mean(self) -> tuple[Points, Floats]:
+        """As the positions and states of one particle."""
+        turn, _, hand = self.heading()
+        return np.array([self.spread().mean]), np.array([[self.scale(), 0, 0, turn, hand]]).T
 
     def scale(self) -> float:
         return float(self.particles.weights @ self.particles.states[SCALE])

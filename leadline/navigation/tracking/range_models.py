@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from leadline.navigation.arrays import Floats
-from leadline.navigation.robust import Mixture
+from leadline.navigation.estimators.robust import Mixture
 
 _TRUE_SHARE = 0.8
 _MOST_READINGS = 64  # distinct values; a sensor with more is taken as continuous
-_SAMPLES_A_TABLE = 200
+_SAMPLES_A_TABLE, _LEAST_IN_A_BAND = 200, 5
 _POINTS = 256
 LEAST_SAMPLES = 30
+Weighed = tuple[Floats, Floats]
 
 
 class Gaussian:
@@ -20,23 +21,18 @@ class Gaussian:
         """The mean and sigma of the true distance, given a reading that is not false."""
         return reading, sigma
 
-    def weigh(
-        self, reading: float, sigma: float, distances: Floats, blur: Floats | float, clutter: float
-    ) -> tuple[Floats, Floats]:
+    def weigh(self, reading: float, sigma: float, distances: Floats, blur: Floats | float, clutter: float) -> Weighed:
         """For each distance, itself good to `blur`: the reading's cost in nats against clutter, and its weight."""
         spread = np.hypot(sigma, blur)
-        return 0.5 * ((reading - distances) / spread) ** 2 + np.log(
-            math.sqrt(math.tau) * spread * clutter
-        ), np.ones_like(distances)
+        costs = 0.5 * ((reading - distances) / spread) ** 2 + np.log(math.sqrt(math.tau) * spread * clutter)
+        return costs, np.ones_like(distances)
 
 
 class HeavyTailed(Gaussian):
-    def weigh(
-        self, reading: float, sigma: float, distances: Floats, blur: Floats | float, clutter: float
-    ) -> tuple[Floats, Floats]:
+    def weigh(self, reading: float, sigma: float, distances: Floats, blur: Floats | float, clutter: float) -> Weighed:
         mean, sigma = self.moments(reading, sigma)
         spread = np.asarray(np.hypot(sigma, blur))
-        return Mixture(_TRUE_SHARE, clutter * spread)((mean - distances) / spread)
+        return Mixture(_TRUE_SHARE, clutter * spread)(((mean - distances) / spread) ** 2)
 
 
 class _Table(NamedTuple):
@@ -69,14 +65,10 @@ class Empirical(HeavyTailed):
             bands = min(max(len(readings) // _SAMPLES_A_TABLE, 1), 20)
             self._edges = np.unique(np.quantile(readings, np.arange(1, bands) / bands))
         band, errors = np.searchsorted(self._edges, readings), distances - self._slope * readings
-        self._tables = [
-            self._fit(
-                errors[own] if (own := band == k).sum() >= 5 else errors,
-                values[k] if self.is_quantised else None,
-                distances,
-            )
-            for k in range(len(self._edges) + 1)
-        ]
+        self._tables = []
+        for k in range(len(self._edges) + 1):
+            own = errors[band == k] if np.sum(band == k) >= _LEAST_IN_A_BAND else errors
+            self._tables.append(self._fit(own, values[k] if self.is_quantised else None, distances))
 
     @staticmethod
     def _fit(errors: Floats, value: float | None, distances: Floats) -> _Table:
@@ -106,9 +98,7 @@ class Empirical(HeavyTailed):
         table = self._table(reading)
         return self._slope * reading + table.mean, table.sigma
 
-    def weigh(
-        self, reading: float, sigma: float, distances: Floats, blur: Floats | float, clutter: float
-    ) -> tuple[Floats, Floats]:
+    def weigh(self, reading: float, sigma: float, distances: Floats, blur: Floats | float, clutter: float) -> Weighed:
         table, (costs, weights) = self._table(reading), super().weigh(reading, sigma, distances, blur, clutter)
         density = np.interp(distances - self._slope * reading, table.errors, table.density, 0.0, 0.0)
         # Under a blur the table's shape no longer counts, only its moments.

@@ -12,8 +12,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices
-from leadline.navigation.ekf.local_maps import LocalMaps
-from leadline.navigation.ekf.state import State
+from leadline.navigation.estimators.channel import Channel
+from leadline.navigation.estimators.local_maps import LocalMaps
+from leadline.navigation.estimators.state import State
 from leadline.navigation.geometry import wrap
 from leadline.navigation.rows import Shelf
 from leadline.navigation.walls.segments import Segment
@@ -21,7 +22,8 @@ from leadline.navigation.walls.segments import Segment
 _MOST_WALLS, _MOST_CARRIED = 40, 20
 _MOST_VIEWS = 1000
 _NEAR_MISS = 2.5  # times the gate: too far to be that wall, too close to be another
-_JOINS_WITHIN = 0.1  # of the sonar's reach
+_JOINS_WITHIN, _LEAST_HALF = 0.1, 0.01  # of the sonar's reach
+_ROUGHLY_PARALLEL = 0.8  # rad
 
 
 class Seen(NamedTuple):
@@ -52,21 +54,13 @@ def segment_of(x: Floats, block: Indices, entry: Entry) -> Segment:
     return Segment(complex(north, east), theta, entry.start, entry.end)
 
 
-def observe(x: Floats, block: Indices, seen: Segment, heading: float) -> tuple[Floats, Floats]:
-    """The innovation of a line against a wall, and its Jacobian by north, east, heading, the sonar's yaw and the wall.
-
-    `heading` is the sonar's.
-    """
-    north, east, theta = x[block].tolist()
-    arm = seen.point * cmath.exp(1j * heading)
-    normal, apart = cmath.exp(1j * theta), complex(north - x[State.NORTH], east - x[State.EAST]) - arm
-    local = apart * normal.conjugate()
-    swing = (arm * normal.conjugate()).imag
-    H = [
-        [-normal.real, -normal.imag, swing, swing, normal.real, normal.imag, local.imag],
-        [0.0, 0.0, -1.0, -1.0, 0.0, 0.0, 1.0],
-    ]
-    return np.array([-local.real, wrap(seen.theta + heading - theta)]), np.array(H)
+def as_echoes(seen: Seen) -> tuple[Floats, Floats]:
+    """A line as the readings of two echoes on either side of its point, and the covariance of their errors."""
+    segment = seen.segment
+    half = max((segment.end - segment.start) / 2, _LEAST_HALF * seen.reach)
+    readings = [(abs(end), cmath.phase(end), 0.0) for end in (segment.at(half), segment.at(-half))]
+    by_line = np.array([[1.0, -half], [1.0, half]])
+    return np.array(readings), by_line @ seen.covariance @ by_line.T
 
 
 def _views(wall: Segment, eye: complex, low: float, high: float) -> list[tuple[complex, float]]:
@@ -74,13 +68,14 @@ def _views(wall: Segment, eye: complex, low: float, high: float) -> list[tuple[c
 
 
 class Chart:
-    def __init__(self, state: State, gate: float, radius: float | None, yaw_sigma: float) -> None:
-        self._state, self._gate, self._radius = state, gate, radius
+    def __init__(self, channel: Channel, gate: float, radius: float | None) -> None:
+        state = channel.ekf.state
+        self._channel, self._state, self._gate, self._radius = channel, state, gate, radius
         self.entries: list[Entry] = []
         self.open: dict[int, Indices] = {}
         self.closed: dict[int, Segment] = {}
         self._closed_views = Shelf()
-        self._yaw = int(state.add([0.0], [yaw_sigma**2])[0])
+        self._yaw = channel.calibrations[0].index
         self._pose = [State.NORTH, State.EAST, State.HEADING, self._yaw]
         self.maps = LocalMaps(state)
 
@@ -88,10 +83,14 @@ class Chart:
         return {n: segment_of(self._state.x, e.block, e) for n in self.open if (e := self.entries[n]).block is not None}
 
     def _heading(self) -> float:
-        return float(self._state.x[State.HEADING] + self._state.x[self._yaw])
+        return float(self._state.x[State.HEADING] + self._state.x[self._yaw]) + self._channel.model.rotation[2]
+
+    def _eye(self) -> complex:
+        forward, starboard, _ = self._channel.model.lever_arm
+        return self._state.position() + complex(forward, starboard) * cmath.exp(1j * self._state.x[State.HEADING])
 
     def _in_world(self, segment: Segment) -> Segment:
-        point = self._state._point() + cmath.exp(1j * self._heading()) * segment.point
+        point = self._eye() + cmath.exp(1j * self._heading()) * segment.point
         return segment._replace(point=point, theta=segment.theta + self._heading())
 
     def views(self) -> dict[int, list[tuple[complex, float]]]:
@@ -104,17 +103,21 @@ class Chart:
         """Update with the nearest compatible wall, or else add one. Gives what was done, and with which wall."""
         state, walls = self._state, self.segments()
         world = self._in_world(seen.segment)
-        nearest, match = math.inf, None
+        (readings, R), nearest, match = as_echoes(seen), math.inf, None
         for number, wall in walls.items():
-            if abs(wrap(wall.theta - world.theta)) < 0.8 and wall.gap_to(world) < _JOINS_WITHIN * seen.reach:
-                indices = np.array([*self._pose, *self.open[number]])
-                y, H = observe(state.x, self.open[number], seen.segment, self._heading())
-                S = H @ state.P[np.ix_(indices, indices)] @ H.T + seen.covariance
+            if (
+                abs(wrap(wall.theta - world.theta)) < _ROUGHLY_PARALLEL
+                and wall.gap_to(world) < _JOINS_WITHIN * seen.reach
+            ):
+                indices, H, y = self._channel.linearise(
+                    self._channel.ekf.time, readings, 1.0, self.open[number].tolist()
+                )
+                S = H @ state.P[np.ix_(indices, indices)] @ H.T + R
                 if (distance := float(y @ np.linalg.solve(S, y))) < nearest:
                     nearest, match = distance, (number, indices, H, y)
         if match and nearest < self._gate:
             number, indices, H, y = match
-            state.update(indices, H, y, seen.covariance)
+            state.update(indices, H, y, R)
             self._extend(self.entries[number], seen)
             return "matched", number
         if nearest < _NEAR_MISS * self._gate:
@@ -123,7 +126,7 @@ class Chart:
         hidden, margin = np.zeros(len(hits), np.bool_), 3 * math.sqrt(seen.covariance[0, 0])
         for number, wall in walls.items():
             if self.entries[number].sightings > 1:
-                hidden |= wall.hides(np.array([state._point()]), hits, margin)
+                hidden |= wall.hides(np.array([self._eye()]), hits, margin)
         if hidden.mean() > 0.5:
             return "ghost", None
         return "new", self._add(seen, world)
@@ -133,22 +136,21 @@ class Chart:
         assert entry.block is not None
         wall = segment_of(state.x, entry.block, entry)
         low, high = wall.span_of(self._in_world(seen.segment))
-        entry.views += _views(wall, state._point(), low, high)
+        entry.views += _views(wall, self._eye(), low, high)
         if len(entry.views) > _MOST_VIEWS:
             del entry.views[::2]
         entry.start, entry.end, entry.sightings = min(entry.start, low), max(entry.end, high), entry.sightings + 1
         entry.sigma += (math.sqrt(seen.covariance[0, 0]) - entry.sigma) / entry.sightings
 
     def _add(self, seen: Seen, world: Segment) -> int:
-        arm, normal = world.point - self._state._point(), cmath.exp(1j * world.theta)
+        arm, normal = world.point - self._state.position(), cmath.exp(1j * world.theta)
         by_pose = np.array([[1, 0, -arm.imag, -arm.imag], [0, 1, arm.real, arm.real], [0, 0, 1, 1]])
         by_line = np.array([[normal.real, 0], [normal.imag, 0], [0, 1]])
         mean, noise = [world.point.real, world.point.imag, world.theta], by_line @ seen.covariance @ by_line.T
-        block = self._state.add(mean, noise, indices=self._pose, jacobian=by_pose, point=True)
-        self._state._add_direction(int(block[2]))
+        block = self._state.add(mean, noise, indices=self._pose, jacobian=by_pose, point=True, direction=True)
         self.open[len(self.entries)] = block
         self.entries.append(Entry(len(self.maps), world.start, world.end, math.sqrt(seen.covariance[0, 0]), block))
-        self.entries[-1].views = _views(world, self._state._point(), world.start, world.end)
+        self.entries[-1].views = _views(world, self._eye(), world.start, world.end)
         return len(self.entries) - 1
 
     def radius(self, reach: float) -> float:
@@ -156,7 +158,7 @@ class Chart:
 
     def move_on(self, base: complex, reach: float) -> bool:
         """Close the local map if the vehicle has left it, or it is full. Walls still in sight come along."""
-        position = self._state._point()
+        position = self._state.position()
         if abs(position - base) < self.radius(reach) and len(self.open) < _MOST_WALLS:
             return False
         in_sight = [n for n, wall in self.segments().items() if wall.distance_to(position) < reach]

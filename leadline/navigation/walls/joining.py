@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices
-from leadline.navigation.ekf.local_maps import Joint
+from leadline.navigation.estimators.local_maps import Joint
 from leadline.navigation.geometry import wrap
 from leadline.navigation.walls.chart import Chart, Entry, segment_of
 from leadline.navigation.walls.jcbb import chi_square_99, jointly_compatible

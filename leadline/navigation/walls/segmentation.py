@@ -9,6 +9,16 @@ from leadline.navigation.jit import kernel
 _MEMORY = 400  # beams over which the threshold adapts
 _BACKGROUND_QUANTILE = 0.88
 _TOP = 0.85  # an echo's range is the middle of what lies above this share of its peak, so a plateau has one too
+_LEAST_THRESHOLD = 8.0  # of 255
+_LEAST_OF_PEAK, _MOST_OF_PEAK = 0.3, 0.8  # the shares of the usual peak within which the background sets the threshold
+_ABOVE_MEDIAN, _NOISE_PEAK = 2.5, 0.9  # in open water that peak is noise: so many medians, up to this share of it
+_LEAST_BLANK, _MOST_BLANK = 40, 5  # the ring-down lasts one part in so many of the beam
+_SMOOTHING = 125  # the window's half width is one part in so many of the beam
+_SPACING, _LEAST_SPACING = 0.04, 3.0  # between two objects: of the beam, and in bins
+
+MIDDLE, NEAR, FAR, STRENGTH = range(4)
+"""An echo."""
+_BEAMS, _USUAL_PEAK = range(2)
 
 
 @kernel("void(Array(u1, 1, 'A', readonly=True), i8, f8[::1])", allocates=False)
@@ -26,9 +36,9 @@ def _smooth(echoes: NDArray[np.uint8], half: int, smooth: Floats) -> None:
 
 @kernel("f8(f8[::1], i8, f8[::1], f8[::1], f8[::1])", allocates=False)
 def _adapt(smooth: Floats, blank: int, histogram: Floats, profile: Floats, levels: Floats) -> float:
-    """Learn from a beam, and give the threshold. `levels` holds the number of beams and their usual peak."""
-    levels[0] = min(levels[0] + 1, _MEMORY)
-    rate, peak, total = 1 / levels[0], 0.0, 0.0
+    """Learn from a beam, and give the threshold."""
+    levels[_BEAMS] = min(levels[_BEAMS] + 1, _MEMORY)
+    rate, peak, total = 1 / levels[_BEAMS], 0.0, 0.0
     for level in range(256):
         histogram[level] *= 1 - rate
         total += histogram[level]
@@ -38,29 +48,41 @@ def _adapt(smooth: Floats, blank: int, histogram: Floats, profile: Floats, level
             histogram[int(smooth[i])] += rate
             total += rate
             peak = max(peak, smooth[i])
-    levels[1] += rate * (peak - levels[1])
+    levels[_USUAL_PEAK] += rate * (peak - levels[_USUAL_PEAK])
     below, background, median = 0.0, 0, 0
     while background < 255 and below + histogram[background] < _BACKGROUND_QUANTILE * total:
         below += histogram[background]
         background += 1
         if below < total / 2:
             median = background
-    # In open water the usual peak is itself noise, so the threshold also keeps well above the median.
-    return max(min(background + 1.0, 0.8 * levels[1]), 0.3 * levels[1], min(2.5 * median, 0.9 * levels[1]), 8.0)
+    usual = levels[_USUAL_PEAK]
+    above_noise = max(min(background + 1.0, _MOST_OF_PEAK * usual), min(_ABOVE_MEDIAN * median, _NOISE_PEAK * usual))
+    return max(above_noise, _LEAST_OF_PEAK * usual, _LEAST_THRESHOLD)
 
 
 @kernel("i8(f8[::1], f8)", allocates=False)
 def _ring_down(profile: Floats, threshold: float) -> int:
     """The bins at the start that are loud at every bearing."""
-    end = len(profile) // 40 + 1
-    while end < len(profile) // 5 and profile[end] > threshold / 2:
+    end = len(profile) // _LEAST_BLANK + 1
+    while end < len(profile) // _MOST_BLANK and profile[end] > threshold / 2:
         end += 1
     return end
 
 
+@kernel("UniTuple(i8, 2)(f8[::1], i8, i8, f8)", allocates=False, inline=True)
+def _extent(smooth: Floats, peak: int, blank: int, level: float) -> tuple[int, int]:
+    """The first and last bin of the run about a peak that reaches `level`."""
+    first = last = peak
+    while first > blank and smooth[first - 1] >= level:
+        first -= 1
+    while last < len(smooth) - 1 and smooth[last + 1] >= level:
+        last += 1
+    return first, last
+
+
 @kernel("i8(f8[::1], i8, f8, f8, f8, f8[:,::1])", allocates=False)
 def _peaks(smooth: Floats, blank: int, threshold: float, spacing: float, bin_size: float, found: Floats) -> int:
-    """Fill the rows of `found` with range, near edge, far edge and strength; strongest first."""
+    """Fill the rows of `found` with echoes, the strongest first."""
     count, n = 0, len(smooth)
     while count < len(found):
         best = -1
@@ -70,32 +92,25 @@ def _peaks(smooth: Floats, blank: int, threshold: float, spacing: float, bin_siz
         if best < 0:
             break
         peak = smooth[best]
-        near = far = first = last = best
-        while first > blank and smooth[first - 1] >= _TOP * peak:
-            first -= 1
-        while last < n - 1 and smooth[last + 1] >= _TOP * peak:
-            last += 1
-        while near > blank and smooth[near - 1] >= min(max(threshold, peak / 2), _TOP * peak):
-            near -= 1
-        while far < n - 1 and smooth[far + 1] >= min(max(threshold, peak / 2), _TOP * peak):
-            far += 1
+        first, last = _extent(smooth, best, blank, _TOP * peak)
+        near, far = _extent(smooth, best, blank, min(max(threshold, peak / 2), _TOP * peak))
         middle = (first + last + 1) / 2
         keep = first > blank and last < n - 1  # the middle of an echo that is cut off is unknown
         for other in range(count):
-            if abs(middle - found[other, 0]) < spacing or abs(middle - 2 * found[other, 0]) < spacing / 2:
+            if abs(middle - found[other, MIDDLE]) < spacing or abs(middle - 2 * found[other, MIDDLE]) < spacing / 2:
                 keep = False  # the same object, or its second bounce
         low, high = max(min(near, int(middle - spacing)), 0), min(max(far, int(middle + spacing)), n - 1)
         while low > 0 and 0 < smooth[low - 1] <= smooth[low]:  # its flanks are no maxima
             low -= 1
         while high < n - 1 and 0 < smooth[high + 1] <= smooth[high]:
             high += 1
-        for i in range(low, high + 1):
-            smooth[i] = 0.0
+        smooth[low : high + 1] = 0.0
         if keep:
-            found[count, 0], found[count, 1], found[count, 2], found[count, 3] = middle, near, far + 1, peak
+            found[count, MIDDLE], found[count, NEAR] = middle, near
+            found[count, FAR], found[count, STRENGTH] = far + 1, peak
             count += 1
     for row in range(count):
-        for column in range(3):
+        for column in (MIDDLE, NEAR, FAR):
             found[row, column] *= bin_size
     return count
 
@@ -119,9 +134,9 @@ class Segmenter:
         if len(beam) > len(self._profile):
             self._profile, self._smooth = np.pad(self._profile, (0, len(beam) - self.bins)), np.empty(len(beam))
         bins, smooth = len(self._profile), self._smooth
-        _smooth(np.asarray(beam, np.uint8), bins // 125, smooth)
+        _smooth(np.asarray(beam, np.uint8), bins // _SMOOTHING, smooth)
         blank = _ring_down(self._profile, self.threshold) if self._blank is None else min(round(self._blank), bins)
         learnt = _adapt(smooth, blank, self._histogram, self._profile, self._levels)
         self.threshold = self._threshold or learnt
-        spacing = max(0.04 * bins, 3.0) if self._spacing is None else self._spacing
+        spacing = max(_SPACING * bins, _LEAST_SPACING) if self._spacing is None else self._spacing
         return self._found[: _peaks(smooth, blank, self.threshold, spacing, bin_size, self._found)].copy()

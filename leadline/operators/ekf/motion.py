@@ -1,23 +1,52 @@
 """Motion models as stages."""
 
 import math
-from typing import ClassVar
+from collections.abc import Sequence
 
 import numpy as np
 
-from leadline.navigation import noise
-from leadline.navigation.ekf.models import constant_velocity_step, odometry_step
-from leadline.navigation.ekf.state import State
-from leadline.navigation.jit import direct
+from leadline.navigation.estimators.filter import MOTION, Propagator
+from leadline.navigation.estimators.history import Unknown
+from leadline.navigation.estimators.state import State
+from leadline.navigation.geometry import wrap
+from leadline.navigation.models import motion, noise, vehicle
+from leadline.navigation.models.vehicle import Calibration, harmonics
 from leadline.operators.ekf.stage import Motion
 from leadline.operators.parameters import param
 from leadline.streams.messages import Odometry
 
 _ANY_HEADING = math.pi**2  # a greater variance says no more, but would blow up that of the position
 _START_PATIENCE = 5.0  # s for which another motion model may speak first
+_TURN_RATE_SIGMA, _STILL = 0.1, 1e-5  # rad/s
+_VELOCITY_HOLDS = 30.0  # s
+_NO_SWING = (0.0, 0.0, 0.0, 0.0)
 
 
-class OdometryMotion(Motion):
+class _Modelled(Motion):
+    """Steps by its `motion_model`, in the filter now and in the smoother later."""
+
+    def start(self) -> None:
+        assert self.motion_model
+        self._model, self._drive = self.motion_model, self.ekf.add_drive(self.motion_model)
+        self._own: dict[int, Unknown] = {}
+        self._shared = -1
+
+    def step(self, t: float, step: Sequence[float], waves: Sequence[float] | None = None) -> None:
+        """`waves` are the harmonics of the compass's heading after the step."""
+        ekf = self.ekf
+        if len(ekf.motion_unknowns) != self._shared:
+            self._shared, unknowns = len(ekf.motion_unknowns), ekf.motion_unknowns | self._own
+            self._propagator = Propagator(ekf.state, self._model, {slot: one.index for slot, one in unknowns.items()})
+            if self._drive:
+                self._drive.unknowns = unknowns
+        ekf.stepping(self._drive, t, step)
+        displacement = self._propagator.step(step)
+        if waves:
+            ekf.state.known[0, vehicle.HARMONICS :] = waves
+        ekf.moved(t, displacement)
+
+
+class OdometryMotion(_Modelled):
     """Predict with odometry, and estimate its gyro's bias and scale. Measurements wait for the row that covers them."""
 
     slip: float = param(
@@ -28,52 +57,35 @@ class OdometryMotion(Motion):
     )
     turn_scale_sigma: float = param(noise.TURN_SCALE_SIGMA, "Prior error of the scale of turns", minimum=0, maximum=1)
 
-    _paces: ClassVar[bool] = True
-    _may_keep_velocity: ClassVar[bool] = False
+    motion_model = motion.ODOMETRY
 
     def start(self) -> None:
+        super().start()
         self._noise = noise.OdometryNoise(self.slip)
-        self._indices = np.zeros(0, np.int64)
-        self._F, self._Q, self._terms = np.zeros((3, 6)), np.zeros((3, 3)), np.zeros(2)
 
     def ready(self, t: float) -> bool:
         return self._noise.last is not None and t - self._noise.last <= self._noise.patience
 
     def on_odometry(self, row: Odometry) -> None:
-        state, shared = self.state, self._shared
-        if not len(self._indices):
-            calibration = state.add([0.0, 0.0], [self.drift_sigma**2, self.turn_scale_sigma**2])
-            self._indices = np.array([State.NORTH, State.EAST, State.HEADING, State.SPEED_SCALE, *calibration])
+        ekf = self.ekf
+        if not self._own:
+            self._own[motion.TURN_BIAS] = ekf.unknown(MOTION, "turn_bias", Calibration(self.drift_sigma, "sigmas"))
+            self._own[motion.TURN_SCALE] = ekf.unknown(
+                MOTION, "turn_scale", Calibration(self.turn_scale_sigma, "factor")
+            )
         distance = math.hypot(row.forward, row.starboard)
-        sigma, sigma_turn, drift = self._noise.row(row.t, distance, row.turn, row.sigma, row.sigma_turn)
-        stood_in, shared.driver = shared.driver not in (self, None), self
+        turn = wrap(row.turn)  # a difference of two headings may hold a whole turn that nobody made
+        sigma, sigma_turn, drift = self._noise.row(row.t, distance, turn, row.sigma, row.sigma_turn)
+        stood_in, ekf.driver = ekf.driver not in (self, None), self
         if stood_in:
             self.count("dropped")
             return
-        self._terms[0], self._terms[1] = drift, row.turn
-        moved = odometry_step(
-            state.x,
-            self._indices,
-            self._F,
-            self._Q,
-            row.forward,
-            row.starboard,
-            row.turn,
-            self._terms,
-            sigma,
-            sigma_turn,
-        )
-        state.predict(self._indices, state.x[self._indices[:3]], self._F, self._Q)
-        if shared.depth_is_measured:
-            state.P[State.DEPTH, State.DEPTH] += distance**2 + sigma**2  # odometry says nothing of depth
-        self.moved(row.t, moved.real, moved.imag)
-
-    def finish(self) -> None:
-        if len(self._indices):
-            self.figure("turn_scale", 1 - self.state.x[self._indices[5]])
+        climb = math.hypot(distance, sigma) * ekf.depth_is_measured  # odometry says nothing of depth
+        step = motion.odometry_step(complex(row.forward, row.starboard), turn, sigma, sigma_turn, drift, climb)
+        self.step(row.t, step, None if ekf.compass_heading is None else harmonics(ekf.compass_heading + turn))
 
 
-class ConstantVelocity(Motion):
+class ConstantVelocity(_Modelled):
     """Predict with a steady body velocity and turn rate, which the dvl and compass stages measure."""
 
     acceleration: float = param(
@@ -89,57 +101,65 @@ class ConstantVelocity(Motion):
         maximum=1,
     )
 
-    def start(self) -> None:
-        self._was_blind = False
-        velocity = self.state.velocity = self.state.add(np.zeros(4), self._prior())
-        self._indices = np.array([State.NORTH, State.EAST, State.DEPTH, State.HEADING, *velocity, State.SPEED_SCALE])
-        self._F, self._Q, self._moving = np.zeros((8, 9)), np.zeros((8, 8)), self._indices[:8]
-        self._step = direct(constant_velocity_step)
+    motion_model = motion.CONSTANT_VELOCITY
 
-    def _prior(self) -> list[float]:
-        return [self.speed_sigma**2, self.speed_sigma**2, (self.speed_sigma / 4) ** 2, 0.1**2]
+    def start(self) -> None:
+        super().start()
+        self._was_blind, self._turns, self.unmeasured_acceleration = False, True, 0.0
+        self._sigmas = np.array([self.speed_sigma, self.speed_sigma, self.speed_sigma / 4, _TURN_RATE_SIGMA])
+        self._velocity = self.state.velocity = self.state.add(np.zeros(4), self._sigmas**2)
+        self._rate, self.ekf.velocity_sigmas = int(self._velocity[-1]), self._sigmas.tolist()
 
     def ready(self, t: float) -> bool:
-        shared = self._shared
-        patience = _START_PATIENCE if shared.awaits_motion else -math.inf
-        return shared.has_velocity_sensor or shared.driver is not None or t - shared.began > patience
+        ekf = self.ekf
+        patience = _START_PATIENCE if ekf.awaits_motion else -math.inf
+        return ekf.has_velocity_sensor or ekf.driver is not None or t - ekf.began > patience
 
     def take_over(self) -> None:
-        if self.time > self._shared.began + _START_PATIENCE:  # the velocity has not been kept up
-            self._forget_velocity()
+        if self.time > self.ekf.began + _START_PATIENCE:  # the velocity has not been kept up
+            self._forget_velocity(1.0)
 
-    def _forget_velocity(self) -> None:
-        velocity, scale = self._indices[4:8], self.calm if self._was_blind else 1.0
-        self.state.predict(velocity, self.state.x[velocity], np.zeros((4, 4)), scale**2 * np.array(self._prior()))
+    def _forget_velocity(self, scale: float) -> None:
+        self.state.predict(self._velocity, self.state.x[self._velocity], np.zeros((4, 4)), (scale * self._sigmas) ** 2)
 
     def advance(self, t: float) -> bool:
-        shared = self._shared
-        state = shared.state
-        if (dt := t - shared.time) > noise.LONGEST_COAST:
-            self._forget_velocity()
-            pose, spread = self._indices[:4], [noise.JUMP_SIGMA, noise.JUMP_SIGMA, noise.JUMP_SIGMA / 10, 1.0]
-            state.predict(pose, None, np.eye(4), np.square(spread))
-            self.moved(t, 0.0, 0.0)
+        ekf = self.ekf
+        state, dt, since = ekf.state, t - ekf.time, ekf.time
+        if dt > noise.LONGEST_COAST:
+            self.step(t, (0.0, 0.0, *_NO_SWING, 0.0, 0.0))
+            spread = [noise.JUMP_SIGMA, noise.JUMP_SIGMA, noise.JUMP_SIGMA / 10, 1.0, *self._sigmas.tolist()]
+            ekf.inflate(range(vehicle.MOVING), np.square(spread).tolist(), since)
             return True
-        if shared.heading_is_referenced and (variance := state.P.item(State.HEADING, State.HEADING)) > _ANY_HEADING:
+        if ekf.heading_is_referenced and (variance := state.P.item(State.HEADING, State.HEADING)) > _ANY_HEADING:
             state.predict([State.HEADING], [state.x[State.HEADING]], [[math.sqrt(_ANY_HEADING / variance)]], [0.0])
-        blind = not (shared.has_velocity_sensor or shared.position_is_referenced)
-        if blind != self._was_blind and self.calm < 1:
+        blind = self.calm < 1 and not (ekf.has_velocity_sensor or ekf.position_is_referenced)
+        if blind != self._was_blind:
             self._was_blind = blind
-            self._forget_velocity()
+            if blind:
+                self._forget_velocity(self.calm)
+                ekf.velocity_sigmas = (self.calm * self._sigmas).tolist()
+            else:
+                ekf.inflate(vehicle.VELOCITY, (self._sigmas**2).tolist(), since)
         acceleration = self.acceleration * (self.calm if blind else 1.0)
-        turn_acceleration = self.turn_acceleration * (self.calm if blind and not shared.heading_is_referenced else 1.0)
-        moved = self._step(
-            state.x,
-            self._indices,
-            self._F,
-            self._Q,
-            dt,
-            state.roll,
-            state.pitch,
-            acceleration,
-            turn_acceleration,
+        if not ekf.has_velocity_sensor:
+            acceleration = max(acceleration, self.unmeasured_acceleration)
+        turn_acceleration = self.turn_acceleration * (self.calm if blind and not ekf.heading_is_referenced else 1.0)
+        if ekf.heading_matters != self._turns:
+            self._turns = ekf.heading_matters
+            if self._turns:
+                ekf.inflate([vehicle.TURN_RATE], [_TURN_RATE_SIGMA**2], since)
+            else:
+                state.predict([self._rate], [0.0], [[0.0]], [0.0])
+                ekf.velocity_sigmas[-1] = _STILL
+        turn_acceleration *= self._turns
+        waves, swing = None, _NO_SWING
+        if ekf.compass_heading is not None:
+            ekf.compass_heading += dt * state.x.item(self._rate)
+            waves = harmonics(ekf.compass_heading)
+            if not ekf.has_gyro:
+                a, b, c, d = state.known[0, vehicle.HARMONICS :].tolist()
+                swing = waves[0] - a, waves[1] - b, waves[2] - c, waves[3] - d
+        self.step(
+            t, (acceleration, turn_acceleration, *swing, dt, t - ekf.velocity_measured_at <= _VELOCITY_HOLDS), waves
         )
-        state.predict(self._indices, state.x[self._moving], self._F, self._Q)
-        self.moved(t, moved.real, moved.imag)
         return True

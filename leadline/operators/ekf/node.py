@@ -3,28 +3,53 @@
 import dataclasses
 import math
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, Self
+from itertools import chain
+from typing import Any, Self, TypeVar
+
+import numpy as np
 
 from leadline.errors import LeadlineError
-from leadline.navigation import noise
-from leadline.navigation.ekf.kernels import conditional_sigma
-from leadline.navigation.ekf.state import State
+from leadline.navigation.estimators import history
+from leadline.navigation.estimators.integrity import Integrity
+from leadline.navigation.estimators.kalman import conditional_sigma
+from leadline.navigation.estimators.tape import Tape
+from leadline.navigation.models import noise, vehicle
 from leadline.operators.contract import Emitter, Handler, Input, Operator, Output
-from leadline.operators.ekf.stage import Motion, Shared, Stage
+from leadline.operators.ekf.sensor import Sensor
+from leadline.operators.ekf.smoothing import Smoothing, calibrations
+from leadline.operators.ekf.stage import Motion, RunningFilter, Stage
 from leadline.operators.parameters import param
+from leadline.streams.earth import Earth
 from leadline.streams.estimates import Pose
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Message
 
+T = TypeVar("T")
 _MAX_WAITING = 100_000
+_FRESH = 0.25  # s for which the state may be carried on without a prediction
 _MOTION_SILENCE = 2.0  # s after which measurements pace the output
 
 
 def _advances(model: Stage) -> bool:
     """Whether it can predict to any time, unlike odometry, which moves the state with each of its messages."""
     return getattr(type(model), "advance", None) is not Motion.advance
+
+
+def _reads_velocity(stage: Stage, *names: str) -> bool:
+    return isinstance(stage, Sensor) and bool(
+        set(stage.reads) & set(names or ("forward", "starboard", "down", "turn_rate"))
+    )
+
+
+def _lacks_velocity(stage: Stage) -> bool:
+    """Whether it is a motion model, such as odometry, that is known to keep no velocity."""
+    return isinstance(stage, Motion) and stage.motion_model is not None and stage.motion_model.size < vehicle.MOVING
+
+
+def _is_modelled(stage: Stage) -> bool:
+    return isinstance(stage, Sensor) or (isinstance(stage, Motion) and stage.motion_model is not None)
 
 
 class Ekf(Operator):
@@ -34,16 +59,18 @@ class Ekf(Operator):
     speed_scale_sigma: float = param(
         noise.SPEED_SCALE_SIGMA, "Prior error of the scale of the DVL or odometry", minimum=0, maximum=0.5
     )
+    learn_noise: bool = param(True, "Estimate how noisy each sensor really is")
     stages: Mapping[str, Stage] = dataclasses.field(default_factory=dict, metadata={"structural": True})
 
     pose = Output(Pose, "One for each motion message; after 2 s without one, for each measurement time")
+    smoothing = Output(Message, "At the end, the solution for the whole log, which a `smoother` node hands on")
 
     def check(self) -> None:
         models = {name: stage for name, stage in self.stages.items() if isinstance(stage, Motion)}
         if self.stages and not models:
             raise ValueError("its stages need a motion model, such as constant_velocity or odometry_motion")
         for name, stage in self.stages.items():
-            if stage._needs_velocity and not any(model._may_keep_velocity for model in models.values()):
+            if _reads_velocity(stage) and all(map(_lacks_velocity, models.values())):
                 raise ValueError(f"its stage '{name}' needs a constant_velocity stage too")
             if isinstance(stage, Motion) and not (_advances(stage) or stage._inputs()):
                 raise ValueError(f"its motion model '{name}' needs a method advance(t)")
@@ -61,7 +88,10 @@ class Ekf(Operator):
         names: dict[tuple[str, str], str] = {}
         for name, stage in self.stages.items():
             for port in stage._outputs():
-                names[name, port] = f"{name}.{port}" if port == "pose" or port in names.values() else port
+                taken = port in ("pose", "smoothing", *names.values()) or (
+                    port == "verdicts" and isinstance(stage, Sensor)
+                )
+                names[name, port] = f"{name}.{port}" if taken else port
         return names
 
     def _fresh(self) -> Self:
@@ -75,130 +105,166 @@ class Ekf(Operator):
             own = {port: emitters[public[name, port]] for port in stage._outputs()}
             for port, handler in stage._open(ledger, own, f"{name}.").items():
                 route = self._on_motion if isinstance(stage, Motion) else self._on_measurement
-                handlers[f"{name}.{port}"] = partial(route, stage, handler)
+                route = self._on_clock if isinstance(stage, Sensor) and port in stage.clock_ports else route
+                taped = handler if _is_modelled(stage) else partial(self._handle_on_tape, stage, handler)
+                handlers[f"{name}.{port}"] = partial(route, stage, taped)
         return handlers
 
     def start(self) -> None:
-        self._shared = Shared(State(self.speed_scale_sigma))
-        self._models = [stage for stage in self.stages.values() if isinstance(stage, Motion)]
+        self.ekf = ekf = RunningFilter(self.speed_scale_sigma, self._is_wired("smoothing"), self.learn_noise)
+        stages = list(self.stages.values())
+        self._models = [stage for stage in stages if isinstance(stage, Motion)]
+        self._sensors = [stage for stage in stages if isinstance(stage, Sensor)]
         self._advancing = set(filter(_advances, self._models))
-        self._shared.awaits_motion = any(stage._paces for stage in self.stages.values())
-        self._aids = [stage for stage in self.stages.values() if type(stage).agrees is not Stage.agrees]
-        self._settling = [stage for stage in self.stages.values() if stage._settles()]
+        self._pacing = {stage for stage in stages if _reads_velocity(stage, "forward")}
+        ekf.awaits_motion = bool(self._pacing) or any(map(_lacks_velocity, stages))
+        self._aids: list[Stage] = []
+        """Those that have spoken, and may vote."""
+        self._silent = {stage for stage in stages if type(stage).agrees is not Stage.agrees}
+        self._settling = [stage for stage in stages if stage._settles()]
+        self._tape = Tape(ekf) if ekf.history and not all(map(_is_modelled, stages)) else None
+        if not all(map(_is_modelled, stages)):  # nothing says what such a stage reads
+            ekf.heading_matters, ekf.velocity_measured_at = True, math.inf
+        self._integrity = Integrity(self.max_sigma)
         self._waiting: deque[tuple[Stage, Handler, Message]] = deque()
-        self._paced = self._on_earth = False
+        self._paced = self._on_earth = self._ending = False
         self._paced_at = self._written = -math.inf
-        for stage in self.stages.values():
-            stage.__dict__["_shared"] = self._shared
+        for stage in stages:
+            stage._join(ekf)
             stage.start()
+            if not isinstance(stage, Sensor) and stage in self._silent:
+                self._silent.remove(stage)
+                self._aids.append(stage)
 
-    def _begin(self, t: float) -> None:
-        self._shared.time = self._shared.began = t
-        for trail in self._shared.trails:
-            trail.restart(t)
+    def _on_tape(self, stage: Stage, action: Callable[[], T], until: float = -math.inf) -> T:
+        """Let a stage work, noting for the smoother what it does to the state."""
+        if self._tape is None or _is_modelled(stage):
+            return action()
+        self._tape.begin(until)
+        try:
+            return action()
+        finally:
+            self._tape.end()
+
+    def _handle_on_tape(self, stage: Stage, handler: Handler, message: Message) -> None:
+        moves = isinstance(stage, Motion) and stage not in self._advancing
+        self._on_tape(stage, partial(handler, message), message.t if moves else -math.inf)
 
     def _on_motion(self, stage: Stage, handler: Handler, message: Message) -> None:
-        if self._shared.began == math.inf:
-            self._begin(message.t)
-        if message.t < self._shared.time:
+        ekf, advances = self.ekf, stage in self._advancing
+        if ekf.began == math.inf:
+            ekf.begin(message.t)
+        if message.t < ekf.time:
             stage.count("late")
             return
-        shared, advances = self._shared, stage in self._advancing
-        if (advances and not self._waiting) or shared.driver not in (stage, None):
+        if (advances and not self._waiting) or ekf.driver not in (stage, None):
             self._reach(message.t)  # the last input, or the model that stood in, covers the time up to here
         handler(message)
         self._release()
-        if advances and shared.time < message.t:
+        if advances and ekf.time < message.t:
             self._reach(message.t)
-        self._paced |= shared.driver in (stage, None)
+        self._paced |= ekf.driver in (stage, None)
 
     def _on_measurement(self, stage: Stage, handler: Handler, message: Message) -> None:
-        if self._shared.began == math.inf:
-            self._begin(message.t)
-        self._shared.has_velocity_sensor |= stage._paces
+        if self.ekf.began == math.inf:
+            self.ekf.begin(message.t)
+        if stage in self._pacing:
+            self.ekf.has_velocity_sensor = True
+        if stage in self._silent:
+            self._silent.remove(stage)
+            if {"north", "east"} & set(getattr(stage, "reads", ())) or type(stage).agrees is not Sensor.agrees:
+                self._aids.append(stage)
         self._waiting.append((stage, handler, message))
         self._release(message.t)
+
+    def _on_clock(self, stage: Stage, handler: Handler, message: Message) -> None:
+        ekf = self.ekf
+        if (
+            message.t - ekf.time < _FRESH
+            and message.t - ekf.velocity_measured_at < _MOTION_SILENCE
+            and not self._waiting
+        ):
+            handler(message)
+        else:
+            self._on_measurement(stage, handler, message)
 
     def _release(self, latest: float = -math.inf) -> None:
         """Hand over the waiting measurements that the motion has caught up with."""
         waiting = self._waiting
         while waiting:
             stage, handler, message = waiting[0]
-            if message.t > self._shared.time and not self._reach(message.t, latest):
+            if message.t > self.ekf.time and not self._reach(message.t, latest):
                 if len(waiting) <= _MAX_WAITING:
                     return
                 waiting.popleft()[0].count("dropped")
                 continue
             waiting.popleft()
             handler(message)
-            self._paced |= stage._paces
+            self._paced |= stage in self._pacing
 
     def _reach(self, t: float, latest: float = -math.inf) -> bool:
-        shared = self._shared
+        ekf = self.ekf
         for model in self._models:
-            if model.ready(max(t, latest)):
+            if model.ready(t if t > latest else latest):
                 break
         else:
-            return shared.driver is None  # until something says that the vehicle moves, it is where it started
-        if model is not shared.driver:
-            if shared.driver is not None:
+            return ekf.driver is None  # until something says that the vehicle moves, it is where it started
+        if model is not ekf.driver:
+            if ekf.driver is not None and not self._ending:
                 self.warn("the motion sensor fell silent, and another motion model stood in")
-            shared.driver = model
-            model.take_over()
-        reached = model.advance(t)
-        if reached is None or (reached and shared.time < t):
+            ekf.driver = model
+            if not _is_modelled(model):
+                ekf.stepping(None, t, ())
+            self._on_tape(model, model.take_over)
+        reached = model.advance(t) if self._tape is None else self._on_tape(model, partial(model.advance, t), t)
+        if reached is None or (reached and ekf.time < t):
             raise LeadlineError(f"{type(model).__name__}.advance must call self.moved(t, north, east) and return True")
         return reached
 
     def settle(self) -> None:
+        ekf = self.ekf
         for stage in self._settling:
-            stage.settle()
-        if self._shared.crs and not self._on_earth:
+            self._on_tape(stage, stage.settle)
+        if ekf.crs and not self._on_earth:
             self._on_earth = True
             for component in (self, *self.stages.values()):
-                component._tie_to_earth(self._shared.crs)
-        t = self._shared.time
+                component._tie_to_earth(ekf.crs)
+        t = ekf.time
         if self._paced:
             self._paced_at = t
-        if self._paced or (t > self._written and t - max(self._paced_at, self._silence_begins()) > _MOTION_SILENCE):
+        # At the start, a filter with a motion sensor gives it a moment to speak.
+        silent_since = max(self._paced_at, ekf.began if ekf.awaits_motion else -math.inf)
+        if self._paced or (t > self._written and t - silent_since > _MOTION_SILENCE):
             self._paced, self._written = False, t
+            ekf.mark(history.OUTPUT)
             self.pose.emit(self._estimate())
 
     def _beliefs(self) -> Iterator[Message]:
         for stage in self.stages.values():
             yield from stage._beliefs()
 
-    def _silence_begins(self) -> float:
-        """At the start, a filter with a motion sensor gives it a moment to speak."""
-        return self._shared.began if self._shared.awaits_motion else -math.inf
-
     def _estimate(self) -> Pose:
-        shared = self._shared
-        P = shared.state.P
-        north, east, depth, heading = shared.state.x[:4].tolist()
-        opinions = [stage.agrees() for stage in self._aids]
-        aided = len(shared.landmarks) or shared.position_is_referenced or True in opinions
-        sigma = conditional_sigma(P, shared.landmarks) if aided else None
-        converged = True in opinions and False not in opinions and sigma is not None and sigma <= self.max_sigma
+        ekf = self.ekf
+        P = ekf.state.P
+        north, east, depth, heading = ekf.state.x[:4].tolist()
+        votes = [stage.agrees() for stage in self._aids]
+        aided = len(ekf.landmarks) or ekf.position_is_referenced or self._integrity.is_confirmed or True in votes
+        sigma = conditional_sigma(P, ekf.landmarks) if aided else None
         covariance = P.item(0, 0), P.item(0, 1), P.item(1, 1)
-        if shared.first_fix is not None and not shared.heading_is_referenced:  # it may lie anywhere on a circle
-            swing = abs(complex(north, east) - shared.first_fix) ** 2
+        if (
+            ekf.first_fix is not None and not ekf.heading_is_referenced and ekf.measures_motion
+        ):  # it may lie anywhere on a circle
+            swing = abs(complex(north, east) - ekf.first_fix) ** 2
             covariance = covariance[0] + swing, covariance[1], covariance[2] + swing
+        converged = self._integrity.converged(votes, sigma)
+        (nn, ne, ee), heading, var_heading = covariance, heading % math.tau, P.item(3, 3)
         return Pose(
-            shared.time,
-            north,
-            east,
-            depth,
-            heading % math.tau,
-            *covariance,
-            converged,
-            P.item(3, 3),
-            sigma,
-            shared.frame,
-            shared.recoveries,
+            ekf.time, north, east, depth, heading, nn, ne, ee, converged, var_heading, sigma, ekf.frame, ekf.recoveries
         )
 
     def finish(self) -> None:
+        ekf, self._ending = self.ekf, True
+        self._release(math.inf)
         if len(self._waiting) > 100:
             self.warn(
                 "the motion sensor ended early, so later measurements were dropped; add a constant_velocity stage"
@@ -207,5 +273,34 @@ class Ekf(Operator):
             self._waiting.popleft()[0].count("dropped")
         for stage in self.stages.values():
             stage.finish()
-        if self._shared.began < math.inf:
-            self.figure("speed_scale", math.exp(self._shared.state.x[State.SPEED_SCALE]))
+        if ekf.began == math.inf:
+            return
+        smoothing = self._smooth() if ekf.history else None
+        found = list(calibrations(ekf, smoothing.smoother if smoothing else None))
+        for one, contradicts in found:
+            if contradicts:
+                self.warn(f"{one.sensor}'s {one.name} came out as {one.value:.4g}, far beyond its prior")
+        for one in (*(one for one, _ in found), *(smoothing.noises() if smoothing else ())):
+            self.figure(one.name, one.value, one.sigma, one.unit, one.sensor)
+            self.smoothing.emit(one)
+
+    def _smooth(self) -> Smoothing | None:
+        self.ekf.knot()
+        smoothing = Smoothing(self.ekf, self._sensors, self._tape)
+        emit: Handler = Earth(self.ekf.crs).placing(self.smoothing.emit) if self.ekf.crs else self.smoothing.emit
+        with np.errstate(all="ignore"):  # a trial step may overshoot, and is then not taken
+            is_sound = smoothing.run()
+            if smoothing.map_is_suspect and (fresh := Smoothing(self.ekf, self._sensors, self._tape)).start_afresh(
+                smoothing
+            ):
+                smoothing, is_sound = fresh, True
+                self.warn("the filter's map was poor, so the smoother made a better one from dead reckoning")
+        if not is_sound:
+            self.warn("smoothing failed, since dead reckoning and the aids disagree; the filter's results stand")
+        for one in smoothing.smoother.held if is_sound else ():
+            self.warn(f"the smoother's {one.name} ran away from its prior, and was held at the filter's value")
+        for point in smoothing.points(is_sound):
+            emit(point)
+        for message in smoothing.messages() if is_sound else chain(*(one.unsmoothed() for one in self._sensors)):
+            emit(message)
+        return smoothing if is_sound else None

@@ -1,26 +1,35 @@
 """The stage that maps beacons and navigates by their ranges."""
 
+import cmath
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
-from leadline.navigation import noise
-from leadline.navigation.arrays import Indices
-from leadline.navigation.beacons.field import BeaconField
-from leadline.navigation.beacons.ranging import Heard
+from leadline.navigation.beacons.field import BeaconField, Entry
+from leadline.navigation.beacons.ranging import Ranged, RangeNoise
+from leadline.navigation.beacons.smoothing import Stay, Stays
+from leadline.navigation.estimators.factors import Measurements
+from leadline.navigation.estimators.smoother import Smoother
 from leadline.navigation.geometry import rigid_fit
+from leadline.navigation.models import instruments, noise
+from leadline.navigation.models.vehicle import Calibration
 from leadline.operators.contract import Output, optional
-from leadline.operators.ekf.stage import Stage
+from leadline.operators.ekf.sensor import Sensor, SensorInSmoother
 from leadline.operators.parameters import param
 from leadline.operators.ranging import has_room
+from leadline.operators.tracking.beacon_file import BeaconFile
 from leadline.streams.estimates import Ambiguity, Beacon, Candidate, CheckedRange, Vote
-from leadline.streams.messages import Range
+from leadline.streams.messages import Message, Range
 
 _ALARMING = 8.0  # nats
+_LEAST_SUPPORT = 5  # ranges that must bear a beacon out in the smoother
+_ODD_SCALE = 0.15
 
 
-class BeaconRanges(Stage):
+class BeaconRanges(Sensor):
     """Add beacons to the state once they are located, and update with their ranges, past-stamped ones too.
 
     It estimates the range scale, weighs each range by how likely it is to be true, looks for the vehicle when
@@ -35,7 +44,6 @@ class BeaconRanges(Stage):
         12.0, "By how much a located beacon must beat its best rival; a candidate needs twice as much", minimum=0
     )
     patience: int = param(30, "Disagreeing ranges after which a beacon counts as moved or misplaced", minimum=5)
-    timeout: float = param(60.0, "How long a range vouches for the position, s", above=0)
 
     beacons = Output(Beacon, "The map, at the end")
     candidates = Output(Candidate, "The places of beacons that are still ambiguous, at the end")
@@ -43,37 +51,55 @@ class BeaconRanges(Stage):
     ambiguities = Output(Ambiguity, "After each vote on a beacon that is not yet located")
     ranges = Output(CheckedRange, "The verdict on each range")
 
+    reads, landmark_size = ("north", "east", "depth"), 2
+    noise_name, noise_scales = "range_noise_factor", (0.1, RangeNoise.MOST_OPTIMISTIC)
+    linearise = staticmethod(instruments.ranging)
+
     def start(self) -> None:
-        self._trail = self._shared.add_trail(clones=24)
-        self._field = BeaconField(self.state, self._trail, self.scale_sigma, self.patience)
-        self._agreed_at: dict[str, float] = {}
-        self._opinion, self._opinion_until = True, -math.inf
+        self.range_noise = RangeNoise()
+        self.field: BeaconField | None = None
+        self.survey: BeaconFile | None = None
+        self._numbers: dict[str, int] = {}
+        self._former_stays: list[tuple[Stay, int]] = []
+        """Of beacons that were given up, each with the number of frame changes by then."""
+        self._vote, self._vote_until = True, -math.inf
+
+    def _open_field(self, sigma: float) -> BeaconField:
+        self.range_scale = Calibration(self.scale_sigma, "factor", usual=min(noise.SOUND_SPEED_SIGMA, self.scale_sigma))
+        self.range_bias = Calibration(sigma, "m")
+        return BeaconField(self.open_channel(instruments.SLANT + 1), self.range_noise, self.patience)
 
     def on_range(self, message: Range) -> None:
-        field, name = self._field, message.beacon
-        if message.t < self._trail.begins:
-            self.count("late")
+        name = message.beacon
+        if not self.is_current(message) or (name not in self._numbers and not has_room(self, len(self._numbers))):
             return
-        if name not in field.entries and not has_room(self, len(field.entries)):
-            return
-        field.noise.hear(message.range, bool(message.sigma))
-        sigma = noise.range_sigma(message.sigma, field.noise.typical)
-        height = 0.0 if self.beacon_depth is None else self.beacon_depth - self._shared.depth_at(message.t)
-        verdict = field.hear(Heard(message.t, name, message.range, sigma, height))
+        self.range_noise.add(message.range, bool(message.sigma or self.sigma))
+        sigma = noise.range_sigma(message.sigma or self.sigma, self.range_noise.typical)
+        field = self.field = self.field or self._open_field(sigma)
+        if name not in self._numbers:
+            self._numbers[name] = len(self._numbers)
+            field.entries[name] = Entry(survey=self.survey.place_of(name) if self.survey else None)
+        verdict = field.add(self._ranged(message, sigma))
         if verdict is None:
             self.count("held until located")
             self.ranges.emit(CheckedRange(message.t, name, message.range, "unlocated"))
             return
-        self.ranges.emit(
-            CheckedRange(message.t, name, message.range, "inlier" if verdict.inlier else "outlier", verdict.residual)
-        )
-        if verdict.inlier:
-            self._agreed_at[name] = message.t
-        else:
-            self.count("rejected")
-            self._troubleshoot(name)
-        self._form_opinion()
+        word: Any = "inlier" if verdict.inlier else "outlier"
+        self.ranges.emit(CheckedRange(message.t, name, message.range, word, verdict.residual[0]))
+        self.tell(message.t, verdict, field.noise.factor * sigma)
+        if not verdict.inlier:
+            self._troubleshoot(field, name)
+        self._form_vote(field)
 
+    def _ranged(self, message: Range, sigma: float) -> Ranged:
+        ekf, depth = self.ekf, self.survey.depth_of(message.beacon) if self.survey else None
+        depth = self.beacon_depth if depth is None else depth
+        slant = depth is not None and (ekf.depth_is_measured or ekf.has_velocity_sensor)
+        height = (depth or 0.0) - slant * ekf.pose_at(message.t).depth
+        reading = message.range, self._numbers[message.beacon], depth or 0.0, float(slant)
+        return Ranged(message.t, message.beacon, message.range, sigma, height, reading)
+
+    @optional
     def on_beacon(self, vote: Vote) -> None:
         """Votes that passed the ratio test"""
         self._consider(vote, self.log_odds)
@@ -84,97 +110,156 @@ class BeaconRanges(Stage):
         self._consider(vote, 2 * self.log_odds)
 
     def _consider(self, vote: Vote, odds: float) -> None:
-        entry = self._field.entries.get(vote.beacon)
-        if entry is None or entry.block is not None:
+        field, past = self.field, self.ekf.keep_past_positions()
+        if (
+            field is None
+            or (entry := field.entries.get(vote.beacon)) is None
+            or entry.block is not None
+            or entry.survey
+        ):
             return
         turn, shift = 1 + 0j, 0j
         if len(vote.track_t):
-            known = vote.track_t >= self._trail.begins
+            known = vote.track_t >= past.begins
             if known.sum() < 2:
                 self.count("late")
                 return
-            ours = np.array([self._trail.at(t).position(self.state) for t in vote.track_t[known].tolist()])
+            ours = np.array([past.at(t).position(self.state) for t in vote.track_t[known].tolist()])
             turn, shift = rigid_fit((vote.track_north + 1j * vote.track_east)[known], ours)
         peaks = complex(vote.north, vote.east), complex(vote.rival_north, vote.rival_east)
-        resolved = self._field.propose(vote.beacon, [turn * peak + shift for peak in peaks], odds)
-        if places := [self.state._point(int(self._field.located()[vote.beacon][0]))] if resolved else entry.candidates:
+        resolved = field.propose(vote.beacon, [turn * peak + shift for peak in peaks], odds)
+        if places := [self._place_of(entry)] if resolved else entry.candidates:
             best, rival = places[0], places[-1]
             self.ambiguities.emit(
                 Ambiguity(self.time, vote.beacon, best.real, best.imag, rival.real, rival.imag, resolved)
             )
         if resolved:
-            self._map_changed()
-            beacon = self._beacon(vote.beacon, self._field.located()[vote.beacon])
-            self.placed.emit(beacon)
+            self._map_changed(field)
+            self.placed.emit(self._beacon(vote.beacon, entry))
             if entry.former is not None:
-                moved = abs(complex(beacon.north, beacon.east) - entry.former)
+                moved = abs(self._place_of(entry) - entry.former)
                 self.warn(
                     f"beacon {vote.beacon} was located again at t={self.time:.1f}, {moved:.3g} m from where it was"
                 )
 
-    def _troubleshoot(self, name: str) -> None:
-        if (jump := self._field.recover()) is not None:
-            self._shared.recoveries += 1
+    def _place_of(self, entry: Entry) -> complex:
+        assert entry.block is not None
+        return self.state.position(int(entry.block[0]))
+
+    def _stay(self, name: str, entry: Entry) -> Stay:
+        return Stay(self._numbers[name], entry.since, self._place_of(entry), entry.survey)
+
+    def _troubleshoot(self, field: BeaconField, name: str) -> None:
+        if (jump := field.recover()) is not None:
             self.count("recoveries")
             self.warn(f"the filter was lost, and found the vehicle {jump:.3g} m away at t={self.time:.1f}")
-        elif self._field.has_failed(name):
-            self.placed.emit(self._beacon(name, self._field.located()[name]))
-            since = self._field.give_up(name)
-            self._agreed_at.pop(name, None)
-            self._map_changed()
+        elif field.has_failed(name):
+            self.placed.emit(self._beacon(name, field.entries[name]))
+            self._former_stays.append((self._stay(name, field.entries[name]), len(self.state.frame_changes)))
+            since = field.give_up(name)
+            self._map_changed(field)
             self.count("beacons given up")
             self.warn(f"beacon {name} stopped agreeing at t={since:.1f}: it has moved, or was misplaced")
 
-    def _map_changed(self) -> None:
-        blocks = self._field.located().values()
-        self._shared.set_landmarks(self, [index for block in blocks for index in block.tolist()])
+    def _map_changed(self, field: BeaconField) -> None:
+        mapped = [entry.block for entry in field.entries.values() if entry.block is not None and not self.survey]
+        self.ekf.set_landmarks(self, [index for block in mapped for index in block.tolist()])
 
-    def _form_opinion(self) -> None:
+    def _form_vote(self, field: BeaconField) -> None:
         """Two beacons that agree pin the vehicle down, unless more disagree."""
-        doubted = self._field.doubted()
+        agreements = [entry.agreement for entry in field.entries.values() if entry.block is not None]
+        doubted = sum(one.is_doubted for one in agreements)
         times = sorted(
-            t for name, t in self._agreed_at.items() if name not in doubted and self.time - t <= self.timeout
+            one.agreed_at for one in agreements if not one.is_doubted and self.time - one.agreed_at <= self.timeout
         )
-        self._opinion = len(times) >= 2 and len(times) > len(doubted) and self._field.surprise < _ALARMING
-        if self._opinion:
-            self._opinion_until = times[-2] + self.timeout
+        self._vote = len(times) >= 2 and len(times) > doubted and field.run_of_misses < _ALARMING
+        if self._vote:
+            self._vote_until = times[-2] + self.timeout
         else:
-            self._opinion_until = self.time + self.timeout if len(doubted) >= 2 or len(times) >= 2 else -math.inf
+            self._vote_until = (
+                self.time + self.timeout if doubted >= min(2, len(agreements)) or len(times) >= 2 else -math.inf
+            )
 
     def agrees(self) -> bool | None:
-        return self._opinion if self.time <= self._opinion_until else None
+        return self._vote if self.time <= self._vote_until else None
 
-    def _beacon(self, name: str, block: Indices) -> Beacon:
-        entry, (north, east) = self._field.entries[name], self.state.x[block].tolist()
-        (nn, ne), (_, ee) = self.state.P[np.ix_(block, block)].tolist()
-        return Beacon(self.time, name, north, east, nn, ne, ee, max(entry.since, self._shared.began), entry.agreed)
+    def _beacon(self, name: str, entry: Entry) -> Beacon:
+        assert entry.block is not None
+        place, ((nn, ne), (_, ee)) = self._place_of(entry), self.state.P[np.ix_(entry.block, entry.block)].tolist()
+        since = max(entry.since, self.ekf.began)
+        return Beacon(self.time, name, place.real, place.imag, nn, ne, ee, since, entry.agreement.agreed)
 
     def _beliefs(self) -> Iterator[Beacon | Candidate]:
-        for name, entry in sorted(self._field.entries.items()):
+        for name, entry in sorted(self.field.entries.items()) if self.field else ():
             if entry.block is not None:
-                yield self._beacon(name, entry.block)
+                yield self._beacon(name, entry)
             for rank, place in enumerate(entry.candidates, 1):
                 yield Candidate(self.time, name, place.real, place.imag, rank)
 
+    def unsmoothed(self) -> Iterator[Beacon]:
+        return (belief for belief in self._beliefs() if isinstance(belief, Beacon))
+
     def finish(self) -> None:
-        field = self._field
+        if (field := self.field) is None:
+            return
         for belief in self._beliefs():
             if isinstance(belief, Beacon):
                 self.placed.emit(belief)
                 self.beacons.emit(belief)
             else:
                 self.candidates.emit(belief)
-        if unlocated := sorted(set(field.entries) - set(field.located())):
+        if unlocated := sorted(
+            name for name, entry in field.entries.items() if entry.block is None and not entry.survey
+        ):
             names = ", ".join(unlocated[:12]) + (", ..." if len(unlocated) > 12 else "")
             self.warn(f"not located: {names}. A beacon needs good ranges from a track that is not one straight line")
         if field.located():
-            self.figure("range_scale", math.exp(self.state.x[field.calibration[0]]))
-            if abs(self.state.x[field.calibration[0]]) > 0.15:
+            if abs(self.state.x[self.channels[0].calibrations[0].index]) > _ODD_SCALE:
                 self.warn(
                     "ranges and motion differ in scale by over 15%: check their units, and that ranges are one-way"
                 )
-            self.figure("range_noise_factor", field.noise.factor)
-        if field.entries and self.beacon_depth is not None and not self._shared.depth_is_measured:
+            self.figure(self.noise_name, field.noise.factor)
+        if self.beacon_depth is not None and not self.ekf.depth_is_measured:
             self.warn("beacon_depth is set but no depth was measured, so the vehicle was taken to start at depth 0")
-        if field.entries and self.beacon_depth is None and self._shared.depth_is_measured:
+        if self.beacon_depth is None and self.ekf.depth_is_measured and not self.survey:
             self.warn("ranges were taken as horizontal; set beacon_depth if the beacons are not at the vehicle's depth")
+
+    def in_smoother(self, measurements: Measurements, smoother: Smoother) -> SensorInSmoother:
+        assert self.field
+        stays = [self._stay(name, entry) for name, entry in self.field.entries.items() if entry.block is not None]
+        for stay, frame in self._former_stays:
+            turn, shift = cmath.exp(1j * smoother.frames.angles[frame]), complex(smoother.frames.shifts[frame])
+            stays.append(stay if stay.survey else stay._replace(position=turn * stay.position + shift))
+        return _SmoothedBeacons(self, list(self._numbers), Stays(measurements, smoother, stays))
+
+
+class _SmoothedBeacons(SensorInSmoother):
+    seeds_landmarks = True
+
+    def __init__(self, stage: BeaconRanges, names: list[str], stays: Stays) -> None:
+        super().__init__(stays.ranges, stays.smoother)
+        self._stage, self._names, self._stays = stage, names, stays
+
+    def seed(self) -> bool:
+        return self._stays.seed()
+
+    def revise(self) -> None:
+        self._stays.join()
+
+    def messages(self) -> Iterator[Message]:
+        ranges, x = self.measurements, self.smoother.x
+        inliers, residuals = ranges.inliers(x), np.where(ranges.usable, ranges.residuals(x)[:, 0], None).tolist()  # type: ignore[call-overload]
+        verdicts = np.where(inliers, "inlier", np.where(ranges.usable, "outlier", "unlocated")).tolist()
+        for t, (distance, number, *_), *judged in zip(
+            ranges.t.tolist(), ranges.readings.tolist(), verdicts, residuals, strict=True
+        ):
+            yield CheckedRange(t, self._names[int(number)], distance, *judged)
+        for beacon in self._stage.unsmoothed():
+            block = self._stays.last[self._names.index(beacon.beacon)]
+            support = int((inliers & (ranges.landmarks[:, 0] == block[0])).sum())
+            if support < min(_LEAST_SUPPORT, beacon.ranges):
+                self._stage.warn(f"beacon {beacon.beacon} was left out: the smoothed track does not bear it out")
+                continue
+            north, east = x[block].tolist()
+            nn, ne, ee = self.smoother.solution.posterior.covariances(block[[0, 0, 1]], block[[0, 1, 1]]).tolist()
+            yield replace(beacon, north=north, east=east, var_north=nn, cov_north_east=ne, var_east=ee, ranges=support)

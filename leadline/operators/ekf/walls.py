@@ -4,21 +4,29 @@ import cmath
 import math
 from collections import deque
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from leadline.navigation import noise
-from leadline.navigation.ekf.state import State
+from leadline.navigation.estimators.factors import Measurements
+from leadline.navigation.estimators.smoother import Smoother
+from leadline.navigation.estimators.state import State
+from leadline.navigation.models import instruments, noise
+from leadline.navigation.models.vehicle import Calibration
 from leadline.navigation.walls.chart import Chart, Seen
 from leadline.navigation.walls.joining import join
 from leadline.navigation.walls.segments import Segment, real_walls
+from leadline.navigation.walls.smoothing import PART, WALL, EchoWalls
 from leadline.operators.contract import Output, optional
-from leadline.operators.ekf.stage import Stage
+from leadline.operators.ekf.sensor import Sensor, SensorInSmoother
 from leadline.operators.parameters import param
 from leadline.streams.estimates import Line, LocalMap, Pose, Sighting, Wall
 from leadline.streams.messages import Message
 
 _STALE = 5.0  # s
+_POINTING = 0.015  # rad
+_DRIFT = 0.002  # of the sonar's reach: the error of a line's offset from the motion during its sweep
+_SURFACE_SIGMA = 0.2  # of an echo's thickness
 
 
 def wall_message(t: float, number: int, segment: Segment, sightings: int, parts: list[int]) -> Wall:
@@ -32,14 +40,11 @@ class _SmoothTrack:
     def __init__(self) -> None:
         self.position, self.turned = 0j, 0.0
 
-    def restart(self, t: float) -> None:
-        pass
-
     def extend(self, t: float, displacement: complex) -> None:
         self.position += displacement * cmath.exp(-1j * self.turned)
 
 
-class WallLines(Stage):
+class WallLines(Sensor):
     """Match each line to the nearest compatible wall that it overlaps and update, or add it as a new wall.
 
     Walls are kept in local maps, so the cost of a line does not grow with the run. At the end the maps are joined,
@@ -55,20 +60,30 @@ class WallLines(Stage):
     )
     yaw_sigma: float = param(noise.SONAR_YAW_SIGMA, "Prior error of the sonar's mounting, rad", minimum=0, maximum=1)
     min_sightings: int = param(3, "A wall seen less often is left out of the map", minimum=1)
-    timeout: float = param(60.0, "How long a match vouches for the position, s", above=0)
 
     walls = Output(Wall, "The joined map, at the end")
     track = Output(Pose, "For each `beam`, a pose that never jumps, to feed back to wall_extraction")
     sightings = Output(Sighting, "Each line that was taken, with its wall")
     local_maps = Output(LocalMap, "Each as it opens")
 
+    reads, landmark_size, takes_past = ("north", "east", "heading"), 3, False
+    clock_ports, noise_name, noise_scales = ("beam",), "echo_noise_factor", (0.05, 20.0)
+    linearise = staticmethod(instruments.wall_echo)
+
     def start(self) -> None:
-        self._chart = Chart(self.state, self.gate, self.map_radius, self.yaw_sigma)
+        self.sonar_yaw, self.surface_offset = (
+            Calibration(self.yaw_sigma, "rad"),
+            Calibration(_SURFACE_SIGMA, "thicknesses"),
+        )
         self._smooth = _SmoothTrack()
-        self._shared.trails.append(self._smooth)
+        self._map: list[Wall] | None = None
         self._base: complex | None = None
         self._reach = 0.0
         self._recent: deque[tuple[float, bool]] = deque(maxlen=8)
+
+    @cached_property
+    def _chart(self) -> Chart:
+        return Chart(self.open_channel(PART + 1), self.gate, self.map_radius)
 
     def on_line(self, line: Line) -> None:
         if self.time - line.t > _STALE:
@@ -76,32 +91,50 @@ class WallLines(Stage):
             return
         self._reach = line.reach
         if self._base is None or self._chart.move_on(self._base, line.reach):
-            self._base = base = self.state._point()
+            self._base = base = self.state.position()
             self.local_maps.emit(
                 LocalMap(line.t, len(self._chart.maps), base.real, base.imag, self._chart.radius(line.reach))
             )
         segment = Segment(complex(line.forward, line.starboard), line.normal, line.start, line.end)
-        drift = np.diag([(0.002 * line.reach) ** 2, self.angle_sigma**2])
+        drift = np.diag([(_DRIFT * line.reach) ** 2, self.angle_sigma**2])
         covariance = (
             np.array([[line.var_offset, line.cov_offset_normal], [line.cov_offset_normal, line.var_normal]]) + drift
         )
         heading = self.state.x[State.HEADING]
         outcome, wall = self._chart.see(Seen(segment, covariance, line.reach))
         self._smooth.turned += self.state.x[State.HEADING] - heading
-        self._shared.set_landmarks(self, [index for block in self._chart.open.values() for index in block.tolist()])
+        self.ekf.set_landmarks(self, [index for block in self._chart.open.values() for index in block.tolist()])
         self.count(outcome)
         if wall is None:
             self.count("rejected")
         else:
             self.sightings.emit(Sighting(line.t, wall, line))
+            self._keep_echoes(line, wall)
         if outcome != "ghost":
             self._recent.append((line.t, outcome == "matched"))
+
+    def _keep_echoes(self, line: Line, wall: int) -> None:
+        offset_sigma, part = math.hypot(math.sqrt(line.var_offset), _DRIFT * line.reach), 1 / len(line.times)
+        echoes = np.column_stack([line.times, line.ranges, line.bearings, line.thicknesses, line.incidences])
+        for t, distance, bearing, thickness, incidence in echoes.tolist() if self.ekf.history else ():
+            sigma = math.hypot(offset_sigma, _POINTING * distance * math.sin(incidence))
+            self.channels[0].keep(
+                t, (distance, bearing, thickness, wall, bearing - incidence, part), sigma, 1.0, line.reach
+            )
 
     @optional
     def on_beam(self, beam: Message) -> None:
         """The beams, for their times"""
-        position, heading = self._smooth.position, self.state.x.item(State.HEADING) - self._smooth.turned
-        self.track.emit(Pose(self.time, position.real, position.imag, 0.0, heading % math.tau))
+        if self._smooth not in self.ekf.followers:
+            self.ekf.followers.append(self._smooth)
+        ekf, smooth = self.ekf, self._smooth
+        position, heading = smooth.position, ekf.state.x.item(State.HEADING) - smooth.turned
+        if (ahead := beam.t - ekf.time) > 0 and ekf.driver and ekf.state.velocity is not None:
+            forward, starboard, _, rate = ekf.state.x[ekf.state.velocity].tolist()
+            position += ahead * complex(forward, starboard) * cmath.exp(1j * heading)
+            self.track.emit(Pose(beam.t, position.real, position.imag, 0.0, (heading + ahead * rate) % math.tau))
+        else:
+            self.track.emit(Pose(ekf.time, position.real, position.imag, 0.0, heading % math.tau))
 
     def agrees(self) -> bool | None:
         matches = [matched for t, matched in self._recent if self.time - t <= self.timeout]
@@ -109,16 +142,51 @@ class WallLines(Stage):
 
     def _beliefs(self) -> Iterator[Wall]:
         """Those of closed local maps as they last stood."""
-        for number, segment in (self._chart.closed | self._chart.segments()).items():
+        for number, segment in (self._chart.closed | self._chart.segments()).items() if self.channels else ():
             if (sightings := self._chart.entries[number].sightings) >= self.min_sightings:
                 yield wall_message(self.time, number, segment, sightings, [])
 
     def finish(self) -> None:
+        if not self.channels:
+            return
         joined = join(self._chart, self._reach)
         self.count("merged", len(self._chart.entries) - len(joined))
         often = [wall for wall in joined if wall.sightings >= self.min_sightings]
         real = real_walls([wall.evidence for wall in often])
         self.count("walls seen too seldom", len(joined) - len(often))
         self.count("ghost walls", len(often) - len(real))
+        self._map = [
+            wall_message(self.time, n, one, often[k].sightings, often[k].parts)
+            for n, (k, one) in enumerate(real.items())
+        ]
+        for wall in self._map:
+            self.walls.emit(wall)
+
+    def unsmoothed(self) -> Iterator[Wall]:
+        return iter(self._map or ())
+
+    def in_smoother(self, measurements: Measurements, smoother: Smoother) -> SensorInSmoother:
+        """While the run goes on, the local maps are not yet joined."""
+        walls = measurements.readings[:, WALL].astype(np.int64)
+        if self._map is not None:
+            joined = {int(part): wall.wall for wall in self._map for part in wall.parts.tolist()}
+            walls = np.array([joined.get(part, -1) for part in walls.tolist()])
+        return _SmoothedWalls(self, EchoWalls(measurements, smoother, walls))
+
+
+class _SmoothedWalls(SensorInSmoother):
+    def __init__(self, stage: WallLines, walls: EchoWalls) -> None:
+        super().__init__(walls.echoes, walls.smoother)
+        self._stage, self._walls, self._joined = stage, walls, walls.walls.copy()
+
+    def revise(self) -> None:
+        self._walls.merge_repeats()
+
+    def messages(self) -> Iterator[Wall]:
+        mapped, evidence = list(self._stage.unsmoothed()), self._walls.evidence()
+        real, labels = real_walls(list(evidence.values())), list(evidence)
+        self._stage.count("ghost walls", len(evidence) - len(real))
         for number, (index, segment) in enumerate(real.items()):
-            self.walls.emit(wall_message(self.time, number, segment, often[index].sightings, often[index].parts))
+            members = [mapped[k] for k in np.unique(self._joined[self._walls.walls == labels[index]]).tolist()]
+            parts = [int(part) for member in members for part in member.parts]
+            yield wall_message(members[0].t, number, segment, sum(member.sightings for member in members), parts)

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from leadline.errors import LeadlineError
-from leadline.navigation import noise
 from leadline.navigation.arrays import Floats
+from leadline.navigation.models import noise
 from leadline.navigation.terrain.casting import Terrain, beam_directions
 from leadline.navigation.terrain.grid_files import GridFile
 from leadline.navigation.terrain.matching import Ping

@@ -5,22 +5,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from leadline.navigation import noise
-from leadline.navigation.arrays import Points
+from leadline.navigation.estimators.particles import MAX_PARTICLES, modes_of
 from leadline.navigation.geometry import major_sigma
-from leadline.navigation.particles import MAX_PARTICLES, modes_of
-from leadline.navigation.terrain.localiser import TIDE, Localiser, Tuning
+from leadline.navigation.models import noise
+from leadline.navigation.terrain.localiser import SCALE, TIDE, Localiser, Tuning
 from leadline.navigation.terrain.matching import Ping
 from leadline.operators.contract import Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import MapUser, relief
 from leadline.operators.terrain.particles import PingFilter
-from leadline.streams.estimates import Cloud, Pose, convergence_of
+from leadline.streams.estimates import Cloud, Pose, ProjectedFix, convergence_of
 from leadline.streams.messages import Fix, Message, Multibeam
 
 _SEARCH_BEAMS = 32
 _CLOUD, _SHOWN_CELLS = 48, 120
+_RANGE_SIGMA = 0.15  # m, of a usual multibeam
+_GATE, _MOST_STRAYS = 4.0, 3  # sigmas, and fixes in a row beyond them
 _OFF_THE_MAP = 0.05  # of the beams
+_UNPROVEN = "the seabed never bore out one position: it may be too flat here, the fix too far off, or `vertical` wrong"
 _NO_DATA = "pings fell where the map has no data; check that the fixes are in its frame"
 
 
@@ -40,6 +42,7 @@ class TerrainFilter(PingFilter, MapUser):
 
     fixes = Output(Fix, "For an EKF: each from the pings of one short leg alone, so that it holds no dead reckoning")
     cloud = Output(Cloud, "A small sample after each ping that is used, for action_selector")
+    rough_fixes = Output(Fix, "Those given, in the map's frame; and its last estimate, if `fixes` had none")
 
     def start(self) -> None:
         super().start()
@@ -51,31 +54,18 @@ class TerrainFilter(PingFilter, MapUser):
         self._terrain = self._open_map()
         self._tie_to_earth(self._terrain.crs)
         self._bias = self._terrain.bias * self._terrain.resolution
+        self._integrity.max_sigma = max(self.max_sigma, self._terrain.resolution / 4) + self._bias
         self._prior: tuple[complex, float] | None = None
         """Where the search began, less the dead reckoning by then, and how wide it was."""
         self._modes, self._strays, self._reached_map, self._has_fixed = 0, 0, False, False
 
-    def _tuning(self, range_sigma: float = 0.15) -> Tuning:
-        cell = self._terrain.resolution
-        map_sigma = self.map_sigma or math.hypot(range_sigma, self._terrain.roughness * cell)
-        patch = self.patch or 4 * max(cell, 2.5)
-        return Tuning(
-            self.particles,
-            self.search_factor,
-            cell,
-            patch,
-            map_sigma,
-            self.tide_sigma,
-            self.heading_sigma,
-            self.speed_scale_sigma,
-        )
-
     def _search(self, centre: complex, sigma: float) -> None:
-        def draw(count: int) -> Points:
-            return centre + sigma * self.random.standard_normal(2 * count).view(np.complex128)
-
+        cell = self._terrain.resolution
+        map_sigma = self.map_sigma or math.hypot(_RANGE_SIGMA, self._terrain.roughness * cell)
+        priors = self.tide_sigma, self.heading_sigma, self.speed_scale_sigma
+        tuning = Tuning(self.particles, self.search_factor, cell, self.patch or 4 * max(cell, 2.5), map_sigma, *priors)
         self._prior, self._modes = (centre - self._reckoned, sigma), 0
-        self._filter = Localiser(self._tuning(), self.random, draw, sigma > self._terrain.resolution)
+        self._filter = Localiser(tuning, self.random, centre, sigma)
 
     @optional
     def on_fix(self, fix: Fix) -> None:
@@ -84,15 +74,16 @@ class TerrainFilter(PingFilter, MapUser):
             return
         place, sigma = self._on_map(fix), noise.stated(fix.sigma, noise.FIX_SIGMA)
         self._t = max(self._t, fix.t)
+        self._emit_rough(fix.t, place, sigma)
         if self._filter is None or not self._frame:
             self._frame, self._corners = 1, []
             self._search(place, sigma)
             return
         particles, spread = self._filter.particles, self._filter.particles.spread()
-        if abs(place - spread.mean) > 4 * math.hypot(sigma, spread.sigma):
+        if abs(place - spread.mean) > _GATE * math.hypot(sigma, spread.sigma):
             self._strays += 1
             self.count("rejected")
-            if self._strays >= 3:
+            if self._strays >= _MOST_STRAYS:
                 self._recover("three fixes in a row contradicted it", place, sigma)
         elif sigma < spread.sigma / 5:
             self._search(place, sigma)
@@ -100,6 +91,10 @@ class TerrainFilter(PingFilter, MapUser):
             self._strays, self._prior = 0, (place - self._reckoned, sigma)
             particles.weigh(np.asarray(abs(particles.positions - place) ** 2 / (2 * sigma**2)))
             self._filter.resample()
+
+    def _emit_rough(self, t: float, place: complex, sigma: float) -> None:
+        fix = ProjectedFix(t, place.real, place.imag, sigma=sigma, crs=self._terrain.crs, convergence=-self._grid_north)
+        self.rough_fixes.emit(fix)
 
     def _on_map(self, fix: Fix) -> complex:
         if fix.north is not None and fix.east is not None:
@@ -158,24 +153,18 @@ class TerrainFilter(PingFilter, MapUser):
         localiser.resample()
         localiser.verify(cast, ping, travelled)
         self._modes = len(modes_of(localiser.particles.positions, localiser.particles.weights))
-        self.cloud.emit(self._cloud(_CLOUD, ping.depth))
+        self.cloud.emit(self._cloud(localiser, _CLOUD, ping.depth))
         if self._modes == 1 and (fix := localiser.leg_fix(cast, weighed)):
             place, sigma, self._has_fixed = fix[0], math.hypot(fix[1], self._bias), True
-            self.fixes.emit(
-                self._earth_tied.fix(ping.t, place, sigma)
-                if self._terrain.crs
-                else Fix(ping.t, place.real, place.imag, sigma=sigma)
-            )
+            local = Fix(ping.t, place.real, place.imag, sigma=sigma)
+            self.fixes.emit(self._earth_tied.fix(ping.t, place, sigma) if self._terrain.crs else local)
         if localiser.is_lost:
             start, sigma = self._prior
             if guided := self._guided():
                 start, sigma = guided[0] - self._reckoned, max(sigma, guided[1])
             low, high = self._terrain.bounds
-            self._recover(
-                "the map stopped fitting",
-                start + self._reckoned,
-                min(max(2 * sigma, self.start_sigma), abs(high - low) / 2),
-            )
+            sigma = min(max(2 * sigma, self.start_sigma), abs(high - low) / 2)
+            self._recover("the map stopped fitting", start + self._reckoned, sigma)
         elif localiser.proven:
             self._prior = localiser.particles.spread().mean - self._reckoned, 0.0
 
@@ -185,33 +174,32 @@ class TerrainFilter(PingFilter, MapUser):
         self.warn(f"the filter was lost at t={self._t:.1f}: {why}. It searched again within {sigma:.0f} m")
         self._search(centre, sigma)
 
-    def _is_converged(self, sigma: float) -> bool:
-        tight = sigma <= max(self.max_sigma, self._terrain.resolution / 4) + self._bias
-        return self._filter is not None and self._filter.proven and self._modes == 1 and tight and not self._strays
+    def _vote(self, localiser: Localiser) -> bool:
+        return localiser.proven and not self._strays
 
     def _beliefs(self) -> Iterator[Message]:
         if self._filter and self._pinged:
             yield from super()._beliefs()
             centre, reach = self._filter.particles.spread().mean, _SHOWN_CELLS * self._terrain.resolution
             if self._shown is None or abs(centre - self._shown[0]) > reach / 3:
-                self._shown = (
-                    centre,
-                    relief(self._t, self._terrain, centre - reach * (1 + 1j), centre + reach * (1 + 1j)),
-                )
+                corner = reach * (1 + 1j)
+                self._shown = centre, relief(self._t, self._terrain, centre - corner, centre + corner)
             yield self._shown[1]
 
     def finish(self) -> None:
         super().finish()
-        if self._filter and self._corners:
-            particles = self._filter.particles
-            self.figure("tide", -float(particles.states[TIDE] @ particles.weights))
+        if self._filter and self._corners and self._prior:
+            spread = self._filter.particles.spread().widened(self._bias**2)
+            # The estimate holds the given fixes, so it is news only if it is far tighter.
+            if not self._has_fixed and self._modes == 1 and spread.sigma < (self._prior[1] or math.inf) / 2:
+                self._emit_rough(self._t, spread.mean, spread.sigma)
+            (tide, var_tide), (scale, _) = map(self._filter.particles.moments, (TIDE, SCALE))
+            self.figure("tide", -tide, math.sqrt(var_tide + self._filter.tide_variance), "m")
+            self.figure("speed_scale", math.exp(scale))  # the ekf beside it lists that calibration
             self.figure("modes", self._modes)
             margin = 25 * self._terrain.resolution * (1 + 1j)
             self.relief.emit(relief(self._t, self._terrain, self._corners[0] - margin, self._corners[1] + margin))
             if self._pinged and self._guide and not self._reached_map:
                 self.warn(_NO_DATA)
             elif self._pinged and not self._filter.proven and not (self._guide and self._has_fixed):
-                self.warn(
-                    "the seabed never bore out one position: it may be too flat here, the fix too far off, "
-                    "or `vertical` wrong"
-                )
+                self.warn(_UNPROVEN)

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from leadline.navigation import noise
+from leadline.navigation.estimators.integrity import Integrity
 from leadline.navigation.geometry import wrap
-from leadline.navigation.terrain.localiser import Localiser
+from leadline.navigation.models import noise
+from leadline.navigation.terrain.localiser import YAW, Localiser
 from leadline.navigation.terrain.matching import Ping
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
@@ -19,6 +20,9 @@ from leadline.streams.messages import Attitude, Depth, Message, Multibeam
 _SNAPSHOT = 400  # particles
 _COURSE_PERSISTS = 200.0  # s
 _PING_SILENCE = 1.0  # s after which steps pace the output
+_COMPASS_NOISE = 0.1  # rad; a smaller change of heading is no turn
+_LONGEST_COAST = 10.0  # s for which the last step's velocity carries on to a ping
+_LONGEST_THINNING = 5.0  # s after which a ping is used though the vehicle has not moved
 
 
 class PingFilter(Operator):
@@ -45,6 +49,7 @@ class PingFilter(Operator):
         self._began = math.inf
         self._corners: list[complex] = []
         self._frame = self._recoveries = 0
+        self._integrity, self._modes = Integrity(math.inf), 1
         self._pinged = self._had_compass = False
 
     def on_attitude(self, attitude: Attitude) -> None:
@@ -59,6 +64,10 @@ class PingFilter(Operator):
         """The compass has died or frozen, so neither steps nor pings have a known direction."""
         return self._step is not None and self._had_compass and not self._step.compass
 
+    @property
+    def _heading(self) -> float:
+        return (self._attitude.heading if self._attitude else 0.0) + self._grid_north
+
     def _present_depth(self) -> float:
         if self._depth is None or self._t - self._depth_time > noise.DEPTH_SILENCE:
             return self._step.depth if self._step else self._depth or 0.0
@@ -69,13 +78,14 @@ class PingFilter(Operator):
         moved = complex(step.forward, step.starboard) * cmath.exp(1j * (step.heading - step.turn))
         dt = min(step.t - self._step.t, noise.LONGEST_COAST) if self._step else 0.0
         turn = wrap(step.heading - self._turned_to) if self._step else 0.0
-        if abs(turn) > 0.1 or self._step is None:  # anything less is the compass's noise
+        turn = turn if abs(turn) > _COMPASS_NOISE else 0.0
+        if turn or self._step is None:
             self._turned_to = step.heading
         self._velocity, self._step = moved / dt if dt > 0 else self._velocity, step
         sigma = step.sigma
         if self._is_adrift and dt:
             sigma = math.hypot(sigma, abs(moved) * math.sqrt(_COURSE_PERSISTS / dt))
-        self._move(step.t, moved - self._ahead, sigma, turn if abs(turn) > 0.1 else 0.0, dt)
+        self._move(step.t, moved - self._ahead, sigma, turn, dt)
         self._ahead, self._had_compass = 0j, self._had_compass or step.compass
         if step.t - max(self._pinged_at, self._began) > _PING_SILENCE:
             self._report()
@@ -90,7 +100,8 @@ class PingFilter(Operator):
         if ping.t < self._t - _PING_SILENCE:
             self.count("late")
             return
-        ahead = self._velocity * min(noise.travel_time(max(ping.t - self._step.t, 0.0)), 10.0) if self._step else 0j
+        since = noise.travel_time(max(ping.t - self._step.t, 0.0)) if self._step else 0.0
+        ahead = self._velocity * min(since, _LONGEST_COAST)
         self._move(ping.t, ahead - self._ahead, 0.0, 0.0, 0.0)
         self._ahead, self._pinged_at = ahead, ping.t
         if self._attitude is None or self._is_adrift:
@@ -98,11 +109,8 @@ class PingFilter(Operator):
         else:
             if self._depth is None:
                 self.warn("no depth was measured, so the vehicle was taken to have started at the surface")
-            depth = self._present_depth()
-            attitude = Attitude(
-                ping.t, self._attitude.heading + self._grid_north, self._attitude.roll, self._attitude.pitch
-            )
-            beams = usable_beams(ping, attitude, depth, self.max_angle, self.beams)
+            attitude = Attitude(ping.t, self._heading, self._attitude.roll, self._attitude.pitch)
+            beams = usable_beams(ping, attitude, self._present_depth(), self.max_angle, self.beams)
             if len(beams.ranges):
                 self._pinged = True
                 self._use(beams)
@@ -116,13 +124,14 @@ class PingFilter(Operator):
     def _is_due(self, resolution: float) -> float | None:
         """The travel since the last ping that was used, if this one is to be."""
         travelled = abs(self._reckoned - self._used_at)
-        if travelled < self.ping_spacing * resolution and self._t - self._used_when < 5.0:
+        if travelled < self.ping_spacing * resolution and self._t - self._used_when < _LONGEST_THINNING:
             self.count("thinned out")
             return None
         self._used_at, self._used_when = self._reckoned, self._t
         return travelled
 
-    def _is_converged(self, sigma: float) -> bool:
+    def _vote(self, localiser: Localiser) -> bool:
+        """Whether the pings bear the estimate out."""
         raise NotImplementedError
 
     def _frame_sigma(self) -> float:
@@ -130,60 +139,34 @@ class PingFilter(Operator):
         return 0.0
 
     def _report(self) -> None:
-        heading = (self._attitude.heading if self._attitude else 0.0) + self._grid_north
         depth = self._present_depth()
         if self._filter is None:
-            self.pose.emit(
-                Pose(
-                    self._t, self._reckoned.real, self._reckoned.imag, depth, heading % math.tau, UNKNOWN, 0.0, UNKNOWN
-                )
-            )
+            place, heading = self._reckoned, self._heading % math.tau
+            self.pose.emit(Pose(self._t, place.real, place.imag, depth, heading, UNKNOWN, 0.0, UNKNOWN))
             return
-        particles = self._filter.particles
-        spread, yaw = particles.spread(), float(particles.states[0] @ particles.weights)
-        var_heading = float((particles.states[0] - yaw) ** 2 @ particles.weights)
-        spread = spread.widened(self._bias**2)
-        place, sigma, common = spread.mean, spread.sigma, self._frame_sigma() ** 2
-        converged = self._is_converged(sigma)
-        spread = spread.widened(common)
-        self.pose.emit(
-            Pose(
-                self._t,
-                place.real,
-                place.imag,
-                depth,
-                (heading + yaw) % math.tau,
-                *spread[1:],
-                converged,
-                var_heading,
-                sigma,
-                self._frame,
-                self._recoveries,
-            )
-        )
+        spread = self._filter.particles.spread().widened(self._bias**2)
+        place, sigma, (yaw, var_yaw) = spread.mean, spread.sigma, self._filter.particles.moments(YAW)
+        _, nn, ne, ee = spread.widened(self._frame_sigma() ** 2)
+        estimate = place.real, place.imag, depth, (self._heading + yaw) % math.tau, nn, ne, ee
+        converged = self._integrity.converged([bool(self._vote(self._filter))], sigma, self._modes)
+        self.pose.emit(Pose(self._t, *estimate, converged, var_yaw, sigma, self._frame, self._recoveries))
         reach = min(3 * sigma, 1000.0) * (1 + 1j)
         north, east = zip(*((c.real, c.imag) for c in (*self._corners, place - reach, place + reach)), strict=True)
         self._corners = [complex(min(north), min(east)), complex(max(north), max(east))]
         if self._t >= self._snapshot_due:
             self._snapshot_due = self._t + max(self._t - self._began, 4.0)
-            self.snapshots.emit(self._cloud(_SNAPSHOT, depth))
+            self.snapshots.emit(self._cloud(self._filter, _SNAPSHOT, depth))
 
-    def _cloud(self, count: int, depth: float) -> Cloud:
-        assert self._filter is not None
-        return Cloud(self._t, *np.ascontiguousarray(self._filter.poses(depth, self._filter.particles.sample(count)).T))
+    def _cloud(self, localiser: Localiser, count: int, depth: float) -> Cloud:
+        return Cloud(self._t, *np.ascontiguousarray(localiser.poses(depth, localiser.particles.sample(count)).T))
 
     def _beliefs(self) -> Iterator[Message]:
         if self._filter:
-            weights = self._filter.particles.weights
-            rows = np.searchsorted(np.cumsum(weights), (np.arange(_SNAPSHOT) + 0.5) / _SNAPSHOT).clip(
-                max=len(weights) - 1
-            )
-            yield Cloud(self._t, *self._filter.poses(self._depth or 0.0, rows).T)
+            yield self._cloud(self._filter, _SNAPSHOT, self._depth or 0.0)
 
     def finish(self) -> None:
         if not self._pinged and self._pinged_at > -math.inf:
             self.warn("no ping could be used: it takes an attitude, ranges that are not nan, and angles in radians")
         if self._filter:
-            self.snapshots.emit(self._cloud(_SNAPSHOT, self._depth or 0.0))
-            self.figure("speed_scale", abs(self._filter.mean_turn()))
+            self.snapshots.emit(self._cloud(self._filter, _SNAPSHOT, self._depth or 0.0))
             self.figure("map_misfit", self._filter.sigma)

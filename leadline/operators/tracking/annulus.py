@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from leadline.navigation.ekf.state import State
+from leadline.navigation.estimators.state import FrameChange, State
+from leadline.navigation.models.instruments import predict_ranges
 from leadline.navigation.tracking.grid import GridTracker
 from leadline.navigation.tracking.setting import Reading
 from leadline.operators.contract import Output
@@ -15,6 +16,7 @@ from leadline.streams.estimates import Beacon
 from leadline.streams.messages import Range
 
 _TIMEOUT = 60.0  # s
+_OUTLIER_COST = 0.5  # nats against clutter
 
 
 class AnnulusRanges(RangeUser, Stage):
@@ -40,39 +42,38 @@ class AnnulusRanges(RangeUser, Stage):
     def on_range(self, message: Range) -> None:
         if (number := self._number_of(message)) is None:
             return
-        state, shared = self.state, self._shared
-        sigma, height = self._sigma_of(message, self._setting), self._height_of(number, shared.depth_at(message.t))
-        reading = Reading(message.t, number, message.range, sigma, height, state._point(), 0.0, 0.0)
-        if shared.position_is_referenced:
+        state, ekf = self.state, self.ekf
+        sigma, height = self._sigma_of(message, self._setting), self._height_of(number, ekf.pose_at(message.t).depth)
+        reading = Reading(message.t, number, message.range, sigma, height, state.position(), 0.0, 0.0)
+        if ekf.position_is_referenced:
             self._update(reading)
             return
-        self._grid.hear(reading)
+        self._grid.update(reading)
         self.count("used to start")
         if self._grid.is_sure and (spread := self._grid.spread()):
-            state._shift_frame(spread.mean - state._point(), 2 * spread.sigma + float(self._file.sigmas.max()))
-            shared.first_fix, shared.frame = spread.mean, shared.frame + 1
+            sigma = 2 * spread.sigma + float(self._file.sigmas.max())
+            ekf.change_frame(FrameChange(shift=spread.mean - state.position(), shift_sigma=sigma))
+            ekf.position_is_referenced, ekf.first_fix = True, spread.mean
 
     def _update(self, reading: Reading) -> None:
         state, number, place = self.state, reading.beacon, complex(self._file.places[reading.beacon])
         if number not in self._blocks:
             self._blocks[number] = int(state.add([place.real, place.imag], [self._file.sigmas[number] ** 2] * 2)[0])
         block, (mean, sigma) = self._blocks[number], self._setting.moments(reading)
-        arm = state._point() - state._point(block) + 1e-9
-        distance, way = math.hypot(abs(arm), reading.height), arm / abs(arm)
-        indices, axes = [State.NORTH, State.EAST, block, block + 1], np.array([way * abs(arm) / distance, 1j * way])
+        arm = state.position(block) - state.position() + 1e-9
+        (distance,), (gradient,), _ = predict_ranges(np.array([arm]), reading.height)
+        indices, axes = [State.NORTH, State.EAST, block, block + 1], -np.array([gradient, 1j * arm / abs(arm)])
         H = np.column_stack([axes.real, axes.imag, -axes.real, -axes.imag])
         predicted = state.variance(indices, H[0])
         (cost,), (weight,) = self._setting.weigh(reading, np.array([distance]), math.sqrt(predicted))
-        if cost > 0.5:
+        if cost > _OUTLIER_COST:
             self.count("rejected")
         else:
             self._agreed_at[number] = reading.t
         if weight > 1e-3:
             variance = (predicted + sigma**2) / weight - predicted
-            rows = 2 if self.tangential else 1
-            state.update(
-                indices, H[:rows], [mean - distance, 0.0][:rows], [variance, (self.tangential or 1) * variance][:rows]
-            )
+            variances = [variance, self.tangential * variance] if self.tangential else [variance]
+            state.update(indices, H[: len(variances)], [mean - distance, 0.0][: len(variances)], variances)
 
     def agrees(self) -> bool | None:
         return sum(self.time - t <= _TIMEOUT for t in self._agreed_at.values()) >= 3 or None
@@ -81,5 +82,5 @@ class AnnulusRanges(RangeUser, Stage):
         for name, number in self._file.numbers.items():
             if (block := self._blocks.get(number)) is not None:
                 (nn, ne), (_, ee) = self.state.P[block : block + 2, block : block + 2].tolist()
-                place = self.state._point(block)
+                place = self.state.position(block)
                 self.map.emit(Beacon(self.time, name, place.real, place.imag, nn, ne, ee))

@@ -1,5 +1,6 @@
 """The files that tracking reads: where the beacons are, and how the ranges err."""
 
+import copy
 import math
 from pathlib import Path
 from typing import Literal
@@ -7,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from leadline.errors import LeadlineError, excerpt
-from leadline.navigation import noise
+from leadline.navigation.models import noise
 from leadline.navigation.tracking.range_models import LEAST_SAMPLES, Empirical, Gaussian, HeavyTailed
 from leadline.navigation.tracking.setting import Setting
 from leadline.operators.contract import Component
@@ -41,6 +42,20 @@ class BeaconFile:
         variances = np.maximum(sheet.numbers("var_north", 0.0, 0), sheet.numbers("var_east", 0.0, 0))
         self.sigmas = np.array(sheet.numbers("sigma", 0.0, 0)) if "sigma" in sheet else np.sqrt(variances)
         self.may_be_mirrored = "undetermined" in sheet.texts("handedness")
+
+    def mirrored(self) -> "BeaconFile":
+        image = copy.copy(self)
+        image.places = self.places.conj()
+        return image
+
+    def place_of(self, name: str) -> tuple[complex, float] | None:
+        """A beacon's place and the sigma of that."""
+        number = self.numbers.get(name)
+        return None if number is None else (complex(self.places[number]), float(self.sigmas[number]))
+
+    def depth_of(self, name: str) -> float | None:
+        number = self.numbers.get(name)
+        return None if number is None or math.isnan(self.depths[number]) else self.depths[number]
 
 
 def read_calibration(path: Path) -> Empirical:
@@ -91,5 +106,5 @@ class RangeUser(BeaconUser):
 
     @staticmethod
     def _sigma_of(message: Range, setting: Setting) -> float:
-        setting.noise.hear(max(message.range, 1e-3), bool(message.sigma))
+        setting.noise.add(message.range, bool(message.sigma))
         return noise.range_sigma(message.sigma, setting.noise.typical)

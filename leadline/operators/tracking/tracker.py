@@ -1,32 +1,57 @@
-"""Navigating among surveyed beacons."""
+"""Navigating among surveyed beacons: a search finds the vehicle, and the shared filter follows it."""
 
-import cmath
 import math
-from collections import deque
 from collections.abc import Iterator
-from typing import Literal
+from typing import Literal, TypeVar, cast
 
-from leadline.navigation import noise
+import numpy as np
+from msgspec.structs import replace
+
+from leadline.navigation.estimators.integrity import Integrity
+from leadline.navigation.estimators.particles import MAX_PARTICLES
+from leadline.navigation.estimators.state import FrameChange, State
 from leadline.navigation.geometry import wrap
-from leadline.navigation.particles import MAX_PARTICLES
+from leadline.navigation.models import noise
+from leadline.navigation.models.vehicle import Calibration
 from leadline.navigation.tracking.grid import GridTracker
-from leadline.navigation.tracking.setting import Move, Reading
+from leadline.navigation.tracking.reckoning import Reckoning
 from leadline.navigation.tracking.tracker import Tracker
-from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.contract import Handler, Operator, Output, Standalone, optional
+from leadline.operators.ekf.instruments import CompassStage, DepthStage, DvlStage
+from leadline.operators.ekf.motion import ConstantVelocity, OdometryMotion
+from leadline.operators.ekf.node import Ekf
+from leadline.operators.ekf.ranges import BeaconRanges
+from leadline.operators.ekf.stage import Stage
 from leadline.operators.parameters import param
+from leadline.operators.smoother import as_sensors
 from leadline.operators.tracking.beacon_file import RangeUser
-from leadline.streams.estimates import UNKNOWN, Beacon, CheckedRange, Hypothesis, Pose, Step, heard_at
-from leadline.streams.messages import Depth, Range
+from leadline.streams.estimates import (
+    UNKNOWN,
+    Beacon,
+    CheckedRange,
+    Hypothesis,
+    Pose,
+    SmoothedPoint,
+    Step,
+    Vote,
+    heard_at,
+)
+from leadline.streams.messages import Attitude, Depth, Dvl, Message, Odometry, Range
 
-_STEP_SILENCE = 3.0  # s after which the vehicle is taken to wander
-_USUAL_FACTOR = 1.5  # by which sensors understate their noise
+M = TypeVar("M", bound=Message)
 _LATEST = 10.0  # s by which a range may be stamped in the past
+_LINEAR_TURN = 0.25  # rad: the sigma of heading up to which a Kalman filter will do
+_COMPASS_ERRS = 0.4  # rad at most
+_LOOSE = 3.0  # times the search's spread, for the filter's start
+_SEARCH_AFTER = 24  # ranges for which the filter has been lost
+_ACCELERATION = 0.15  # of `speed` in one second, where no sensor gives the motion
 
 
 class BeaconTracker(RangeUser, Operator):
     """Find and follow the vehicle among beacons whose places are known, with position, heading and range scale unknown.
 
-    It keeps every hypothesis until the ranges leave one, and searches again when they stop agreeing with it.
+    It keeps every hypothesis until the ranges leave one, and searches again when they stop agreeing with it. From
+    there an `ekf` of the usual stages follows the vehicle, and is what a `smoother` solves again.
     """
 
     method: Literal["ekf", "particles", "grid"] = param(
@@ -44,57 +69,91 @@ class BeaconTracker(RangeUser, Operator):
     hypotheses = Output(Hypothesis, "The separate places where the vehicle may be, while it is unsure")
     ranges = Output(CheckedRange, "The verdict on each range")
     map = Output(Beacon, "The beacons, at the end")
+    smoothing = Output(Message, "At the end, the solution for the whole log, which a `smoother` node hands on")
 
     def start(self) -> None:
         self._setting = self._open_setting(self.scale_sigma)
-        self._tracker: GridTracker | Tracker = (
-            GridTracker(self._setting)
-            if self.method == "grid"
-            else Tracker(self._setting, self.particles, self.method == "ekf", self.random)
-        )
+        self._search: Tracker | None = Tracker(self._setting, self.particles, self.random)
+        self._grid = GridTracker(self._setting) if self.method == "grid" else None
+        self._reckoning, self._integrity = Reckoning(self.speed), Integrity(self.max_sigma)
+        self._start_filter()
         self._step: Step | None = None
-        self._reckoned = self._velocity = self._ahead = 0j
-        self._travelled = self._variance = self._depth = self._sigma = self._interval = self._turned_to = 0.0
-        self._t = self._moved_at = self._listed_at = -math.inf
-        self._agreed_at: dict[int, float] = {}
+        self._depth, self._hand, self._lost_for, self._recoveries = 0.0, 1.0, 0, 0
+        self._t = self._written = self._listed_at = -math.inf
         self._agreed = [0] * len(self._file.numbers)
-        self._verdicts: dict[int, deque[bool]] = {}
-        self._strays: list[int] = []
-        self._due = self._was_sure = False
+        self._due = self._was_sure = self._has_sensors = self._is_placed = False
+
+    def _start_filter(self) -> None:
+        outliers = 0.0 if self.errors == "gaussian" and self.calibration is None else 0.05
+        ranges = BeaconRanges(
+            beacon_depth=self.beacon_depth,
+            scale_sigma=self._setting.scale_sigma,
+            timeout=self.timeout,
+            outliers=outliers,
+        )
+        stages: dict[str, Stage] = {
+            "odometry": OdometryMotion(),
+            "coast": ConstantVelocity(),
+            "compass": CompassStage(),
+        }
+        stages |= {"depth": DepthStage(), "dvl": DvlStage(), "range": ranges}
+        sinks: dict[str, Handler] = {"pose": self._on_filtered, "ranges": self._on_checked}
+        if self._is_wired("smoothing"):
+            sinks["smoothing"] = self._on_smoothed
+        self._filter = Standalone(Ekf(max_sigma=self.max_sigma, stages=stages), sinks, ledger=self._ledger)
+        ekf = cast(Ekf, self._filter.operator)
+        stage, coast = cast(BeaconRanges, ekf.stages["range"]), cast(ConstantVelocity, ekf.stages["coast"])
+        self._ekf, self._stage, stage.survey = ekf.ekf, stage, self._file
+        coast.unmeasured_acceleration = _ACCELERATION * self.speed
+        self._filtered: Pose | None = None
+
+    @optional
+    def on_odometry(self, row: Odometry) -> None:
+        """This and the next two are for the filter. Without them it follows `step`"""
+        self._sense(row)
+
+    @optional
+    def on_attitude(self, attitude: Attitude) -> None:
+        self._sense(attitude)
+
+    @optional
+    def on_dvl(self, dvl: Dvl) -> None:
+        self._sense(dvl)
+
+    def _sense(self, message: Message) -> None:
+        self._has_sensors = True
+        self._filter.send(message)
 
     @optional
     def on_depth(self, depth: Depth) -> None:
         self._depth = depth.depth
+        self._filter.send(depth)
 
     @optional
     def on_step(self, step: Step) -> None:
         """From dead_reckoning"""
-        moved, dt = complex(step.forward, step.starboard) * cmath.exp(1j * (step.heading - step.turn)), 0.0
-        if self._step and step.t > self._step.t:
-            dt = self._interval = min(step.t - self._step.t, noise.LONGEST_COAST)
-            self._velocity = moved / dt
-        move = Move(moved - self._ahead, step.sigma, step.turn, step.sigma_turn, step.drift)
-        if step.compass:  # its error changes with the heading, and does not add up with time
-            turn = abs(wrap(step.heading - self._turned_to))
-            self._turned_to = step.heading if turn > 0.1 else self._turned_to
-            move = Move(
-                move.displacement,
-                step.sigma,
-                0.0,
-                math.sqrt(noise.DEVIATION_SIGMAS[0] ** 2 * turn * (turn > 0.1) + 1e-7 * dt),
-            )
-        self._step, self._ahead, self._t, self._due = step, 0j, max(self._t, step.t), True
-        self._move(step.t, move)
+        self._step, self._t, self._due = step, max(self._t, step.t), True
+        for message in () if self._has_sensors else as_sensors(step):
+            self._filter.send(message)
+        motion = complex(step.forward, step.starboard)
+        move = self._reckoning.step(
+            step.t, motion, step.turn, step.heading, step.sigma, step.sigma_turn, step.drift, step.compass
+        )
+        for tracker in self._trackers():
+            tracker.move(move)
 
-    def _move(self, t: float, move: Move) -> None:
-        self._reckoned += move.displacement
-        self._travelled += abs(move.displacement)
-        self._variance += move.sigma**2
-        self._moved_at = max(self._moved_at, t)
-        self._tracker.move(move)
+    def _trackers(self) -> list[Tracker | GridTracker]:
+        return [tracker for tracker in (self._search, self._grid) if tracker]
 
-    def _is_blind(self, t: float) -> bool:
-        return self._step is None or t - self._step.t > max(_STEP_SILENCE, 3 * self._interval)
+    @property
+    def _leader(self) -> Tracker | GridTracker | None:
+        """Whose estimate goes out, if not the filter's."""
+        return self._grid or self._search
+
+    @optional
+    def on_votes(self, vote: Vote) -> None:
+        """From beacon_voting, to locate a beacon anew that is not where the file says"""
+        self._filter.send(vote, "range.candidates")
 
     def on_range(self, message: Range) -> None:
         if message.t < self._t - _LATEST:
@@ -102,90 +161,165 @@ class BeaconTracker(RangeUser, Operator):
             return
         if (number := self._number_of(message)) is None:
             return
-        t, self._t = message.t, max(self._t, heard_at(message))
-        if self._step and not self._is_blind(t):
-            ahead = self._velocity * (t - self._step.t)
-            self._move(t, Move(ahead - self._ahead))
-            self._ahead = ahead
-        else:
-            dt = min(max(t - self._moved_at, 0.0), noise.LONGEST_COAST) if self._moved_at > -math.inf else 0.0
-            self._move(t, Move(0j, self.speed * math.sqrt(dt * max(dt, 2.0))))
-            self._due = True
+        self._t, self._due = max(self._t, heard_at(message)), self._due or self._reckoning.is_blind(message.t)
         sigma, height = self._sigma_of(message, self._setting), self._height_of(number, self._depth)
-        tracker, recoveries, self._sigma = self._tracker, self._tracker.recoveries, sigma
-        agrees, residual = tracker.hear(
-            Reading(t, number, message.range, sigma, height, self._reckoned, self._travelled, self._variance)
-        )
-        self.ranges.emit(CheckedRange(t, message.beacon, message.range, "inlier" if agrees else "outlier", residual))
-        self.count("rejected", not agrees)
-        if agrees:
-            self._agreed_at[number] = t
-            self._agreed[number] += 1
-        self._compare_beacons(number, agrees)
-        if tracker.recoveries > recoveries:
-            self.count("recoveries")
-            self.warn(f"the tracker was lost, and searched for the vehicle again at t={t:.1f}")
+        move = self._reckoning.ahead(message.t)
+        reading = self._reckoning.reading(message.t, number, message.range, sigma, height)
+        if self.calibration is not None:
+            mean, sigma = self._setting.moments(reading)
+            message = replace(message, range=max(mean, 1e-6), sigma=sigma)
+        self._filter.send(message)
+        for tracker in self._trackers():
+            tracker.move(move)
+            recoveries = tracker.recoveries
+            agrees, residual = tracker.update(reading)
+            if tracker is self._leader:
+                self._judge(
+                    CheckedRange(reading.t, message.beacon, reading.range, "inlier" if agrees else "outlier", residual)
+                )
+                self.count("rejected", not (agrees or self._is_placed))
+                self._list_hypotheses(tracker)
+                if tracker.recoveries > recoveries:
+                    self._note_recovery()
+        self._hand_over()
+
+    def _note_recovery(self) -> None:
+        self._recoveries += 1
+        self.count("recoveries")
+        self.warn(f"the tracker was lost, and searched for the vehicle again at t={self._t:.1f}")
+
+    def _judge(self, checked: CheckedRange) -> None:
+        self._agreed[self._file.numbers[checked.beacon]] += checked.verdict == "inlier"
+        self.ranges.emit(checked)
+
+    def _on_checked(self, checked: CheckedRange) -> None:
+        if self._leader is None:
+            self._judge(checked)
+
+    def _list_hypotheses(self, tracker: Tracker | GridTracker) -> None:
         self._was_sure |= tracker.is_sure
-        if not tracker.is_sure and t >= self._listed_at + 1.0:
-            self._listed_at = t
+        if not tracker.is_sure and self._t >= self._listed_at + 1.0:
+            self._listed_at = self._t
             for place, weight in tracker.modes():
                 self.hypotheses.emit(Hypothesis(self._t, place.real, place.imag, weight))
 
-    def _compare_beacons(self, number: int, agrees: bool) -> None:
-        """Note the beacons that agree far less often than the best does, as one that is misplaced would."""
-        self._verdicts.setdefault(number, deque(maxlen=24)).append(agrees)
-        shares = {k: sum(verdicts) / len(verdicts) for k, verdicts in self._verdicts.items() if len(verdicts) >= 8}
-        self._strays = [k for k, share in shares.items() if share < 0.4 * max(shares.values())]
-
     def _quarrel_with_compass(self) -> float:
         """The angle between the map's north and the compass's, if it is more than a compass can err."""
-        if self._step is None or not self._step.compass or self._file.may_be_mirrored:
+        if self._search is None or self._step is None or not self._step.compass or self._file.may_be_mirrored:
             return 0.0
-        turn = wrap(self._tracker.turn)
-        return turn if abs(turn) > 0.4 + 3 * math.sqrt(self._tracker.turn_variance) else 0.0
+        turn = wrap(self._search.turn)
+        return turn if abs(turn) > _COMPASS_ERRS + 3 * math.sqrt(self._search.turn_variance) else 0.0
+
+    def _hand_over(self) -> None:
+        """Start the filter from the search once that is sure, and the search again once the filter is lost."""
+        self._lost_for = self._lost_for + 1 if self._is_placed and self._stage.agrees() is False else 0
+        is_needed = not self._is_placed or self._lost_for >= _SEARCH_AFTER
+        if (search := self._search) is None:
+            self._search = Tracker(self._setting, self.particles, self.random) if is_needed else None
+            return
+        knows_heading = self._step is None or (search.knows_hand and search.turn_variance < _LINEAR_TURN**2)
+        if is_needed and search.is_sure and knows_heading and not self._quarrel_with_compass():
+            self._place_filter(search)
+        if self.method != "particles" and self._is_placed and self._stage.agrees():
+            self._search = None
+
+    def _place_filter(self, search: Tracker) -> None:
+        ekf, field, spread = self._ekf, self._stage.field, search.spread()
+        if field is None or spread is None:
+            return
+        if not self._is_placed and self._step and search.hand < 0:
+            self._hand, self._stage.survey = -1.0, self._file.mirrored()
+            for name, entry in field.entries.items():
+                entry.survey = self._stage.survey.place_of(name)
+        place = complex(spread.mean.real, self._hand * spread.mean.imag)
+        jump = place - ekf.state.position() + ekf.velocity * (ekf.time - self._t)
+        turn = wrap(self._hand * search.turn + self._step.heading - ekf.state.x[State.HEADING]) if self._step else 0.0
+        sigma, turn_sigma = _LOOSE * spread.sigma + float(self._file.sigmas.max()), 2 * math.sqrt(search.turn_variance)
+        if ekf.heading_is_referenced and (self._is_placed or not self._file.may_be_mirrored):
+            turn = turn_sigma = 0.0
+        if self._is_placed:
+            field.restart(jump, turn, np.diag([sigma, sigma, turn_sigma]) ** 2, self._t - self.timeout)
+            if self.method == "ekf":
+                self._note_recovery()
+        else:
+            change = FrameChange(turn, ekf.state.position(), jump, turn_sigma * bool(self._step), sigma)
+            ekf.change_frame(change, announced=False)
+            if turn and (offset := ekf.unknowns.get(("compass", "heading_offset"))):
+                ekf.follow_heading(offset, turn, turn_sigma, Calibration(math.pi, "rad"))
+            ekf.state.x[self._stage.channels[0].calibrations[0].index] = self._setting.scale
+            ekf.position_is_referenced = ekf.heading_is_referenced = self._is_placed = True
+        self._lost_for = 0
+
+    def _in_map(self, message: M) -> M:
+        """The filter works in the world, of which the beacon file may be the mirror image."""
+        if self._hand > 0 or not isinstance(message, Pose | SmoothedPoint | Beacon):
+            return message
+        message = replace(message, east=-message.east, cov_north_east=-message.cov_north_east)
+        return message if isinstance(message, Beacon) else replace(message, heading=-message.heading % math.tau)
+
+    def _on_filtered(self, pose: Pose) -> None:
+        self._filtered = pose
+
+    def _on_smoothed(self, message: Message) -> None:
+        if self._is_placed:
+            self.smoothing.emit(self._in_map(message))
 
     def settle(self) -> None:
-        if not self._due:
-            return
-        tracker, self._due = self._tracker, False
+        tracker, due, filtered = self._leader, self._due, self._filtered
+        self._due, self._filtered = False, None
+        if tracker is None:
+            if filtered:
+                recoveries = max(filtered.recoveries, self._recoveries)
+                self.pose.emit(
+                    self._in_map(replace(filtered, t=max(filtered.t, self._written), frame=1, recoveries=recoveries))
+                )
+        elif due:
+            self._written = self._t
+            self.pose.emit(self._estimate(tracker))
+
+    def _estimate(self, tracker: Tracker | GridTracker) -> Pose:
         if (spread := tracker.spread()) is None:
-            self.pose.emit(Pose(self._t, 0.0, 0.0, self._depth, 0.0, UNKNOWN, 0.0, UNKNOWN))
-            return
-        # Misfit far beyond the stated noise is the sign of a steady error, such as a misplaced beacon's.
-        steady = (max(self._setting.noise.factor - _USUAL_FACTOR, 0) * 2 * self._sigma) ** 2
-        spread = spread.widened(steady)
-        vouching = sum(self._t - t <= self.timeout and k not in self._strays for k, t in self._agreed_at.items())
-        converged = bool(
-            tracker.is_sure
-            and vouching >= (3 if self._strays else min(2, len(self._agreed)))
-            and spread.sigma <= self.max_sigma
-        )
-        converged = converged and not self._quarrel_with_compass()
+            return Pose(self._t, 0.0, 0.0, self._depth, 0.0, UNKNOWN, 0.0, UNKNOWN)
+        votes = [tracker.vote(self._t, self.timeout), False if self._quarrel_with_compass() else None]
+        converged = self._integrity.converged(votes, spread.sigma)
         heading = (tracker.turn + tracker.hand * (self._step.heading if self._step else 0.0)) % math.tau
-        (place, nn, ne, ee), known = spread, (tracker.turn_variance, spread.sigma, 1, tracker.recoveries)
-        self.pose.emit(Pose(self._t, place.real, place.imag, self._depth, heading, nn, ne, ee, converged, *known))
+        (place, nn, ne, ee), known = (
+            spread,
+            (
+                tracker.turn_variance,
+                spread.sigma,
+                1,
+                max(self._recoveries, self._ekf.recoveries * (self.method == "ekf")),
+            ),
+        )
+        return Pose(self._t, place.real, place.imag, self._depth, heading, nn, ne, ee, converged, *known)
 
     def _beliefs(self) -> Iterator[Beacon]:
+        refined = {one.beacon: one for one in self._stage.unsmoothed()} if self.method == "ekf" else {}
         for name, number in self._file.numbers.items():
-            place, nn, ne, ee = self._tracker.beacon(number)
-            yield Beacon(self._t, name, place.real, place.imag, nn, ne, ee, ranges=self._agreed[number])
+            place, nn, ne, ee = self._setting.prior(number)
+            stated = Beacon(self._t, name, place.real, place.imag, nn, ne, ee, ranges=self._agreed[number])
+            yield self._in_map(refined[name]) if name in refined else stated
 
     def finish(self) -> None:
-        if self._tracker.spread() is None:
+        if self._is_placed:
+            self._filter.operator.finish()
+        if self._stage.field is None:
             return
         for beacon in self._beliefs():
             self.map.emit(beacon)
-        self.figure("range_scale", math.exp(self._setting.scale))
+        if not self._is_placed:
+            self.figure("range_scale", math.exp(self._setting.scale))
         if not self._was_sure:
             self.warn("the ranges never left just one place: that takes three beacons, or two and a turn")
-        elif self._tracker.hand < 0 and self._tracker.turn_variance < 0.1:
+        elif self._hand < 0:
             self.warn(
                 "the beacon file is a mirror image of the world, and so is the track: negate its east to undo that"
             )
-        if self._strays:
-            names = ", ".join(name for name, k in self._file.numbers.items() if k in self._strays)
+        if self._leader and (strays := self._leader.strays):
+            names = ", ".join(name for name, k in self._file.numbers.items() if k in strays)
             self.warn(f"few ranges agreed with {names}: check the places and the names in the beacon file")
-        if (factor := self._setting.noise.factor) > 2:
+        if (factor := max(self._setting.noise.factor, self._stage.range_noise.factor)) > 2:
             self.warn(
                 f"ranges fit {factor:.1f} times worse than stated: check the beacons' places, depths and turnaround"
             )

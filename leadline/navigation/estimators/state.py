@@ -3,13 +3,16 @@
 import cmath
 import math
 from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from leadline.navigation.arrays import Floats, Indices
-from leadline.navigation.ekf import kernels
+from leadline.navigation.estimators import kalman
+from leadline.navigation.estimators.lookup import Lookup
 from leadline.navigation.jit import direct
+from leadline.navigation.models import vehicle
 
 MAX_STATES = 4000
 _ARRAY = np.ndarray
@@ -24,14 +27,34 @@ def _indices(values: ArrayLike) -> Indices:
     return np.array(values, np.int64, ndmin=1)
 
 
+class FrameChange(NamedTuple):
+    """A turn about a point and then a shift, with the errors that they add to all positions and directions alike."""
+
+    angle: float = 0.0
+    about: complex = 0j
+    shift: complex = 0j
+    angle_sigma: float = 0.0
+    shift_sigma: float = 0.0
+
+
+class Witness(Protocol):
+    """Is told of each operation on a state, with its arguments in full form, just before it is done."""
+
+    def predicting(self, indices: Indices, mean: Floats, F: Floats, Q: Floats) -> None: ...
+
+    def updating(self, indices: Indices, H: Floats, y: Floats, R: Floats, huber: float) -> None: ...
+
+    def done(self) -> None: ...
+
+
 class State:
     """The mean `x` and covariance `P`. The first five states are the vehicle's; stages add their own.
 
     An index stays valid until its block is removed. `x` and `P` are replaced when the state grows.
     """
 
-    NORTH, EAST, DEPTH, HEADING = kernels.NORTH, kernels.EAST, kernels.DEPTH, kernels.HEADING
-    SPEED_SCALE = kernels.SPEED_SCALE
+    NORTH, EAST, DEPTH, HEADING = kalman.NORTH, kalman.EAST, kalman.DEPTH, kalman.HEADING
+    SPEED_SCALE = kalman.SPEED_SCALE
     """The log of the factor that turns the motion sensor's distances into true ones."""
 
     def __init__(self, speed_scale_sigma: float = 0.0) -> None:
@@ -40,16 +63,34 @@ class State:
         self.P[self.SPEED_SCALE, self.SPEED_SCALE] = speed_scale_sigma**2
         self.velocity: Indices | None = None
         """The indices of the speeds forward, starboard and down and of the turn rate, if a motion model keeps them."""
-        self.roll = self.pitch = 0.0
-        """As last measured."""
+        self.known: Floats = np.zeros((1, vehicle.OWN))
+        """The vehicle's quantities that are no states, as last measured."""
+        self.frame_changes: list[FrameChange] = []
+        self.witness: Witness | None = None
         self._points: Indices = np.array([self.NORTH])
         self._work = np.empty((5, 6))
         self._directions: list[int] = [self.HEADING]
-        self._frame_changes: list[Callable[[State], None]] = []
-        """So that a copy made earlier can be brought into the present frame."""
         self._free: list[Indices] = []
-        self._predict: Callable[..., None] = direct(kernels.predict)
-        self._update: Callable[..., float] = direct(kernels.update)
+        self._predict: Callable[..., None] = direct(kalman.predict)
+        self._update: Callable[..., float] = direct(kalman.update)
+        self._mixture_update: Callable[..., tuple[float, float, float]] = direct(kalman.mixture_update)
+        self._propagate: Callable[..., complex] = direct(kalman.propagate)
+
+    @property
+    def roll(self) -> float:
+        return float(self.known[0, vehicle.ROLL])
+
+    @roll.setter
+    def roll(self, angle: float) -> None:
+        self.known[0, vehicle.ROLL] = angle
+
+    @property
+    def pitch(self) -> float:
+        return float(self.known[0, vehicle.PITCH])
+
+    @pitch.setter
+    def pitch(self, angle: float) -> None:
+        self.known[0, vehicle.PITCH] = angle
 
     def add(
         self,
@@ -59,11 +100,13 @@ class State:
         indices: ArrayLike = (),
         jacobian: ArrayLike = (),
         point: bool = False,
+        direction: bool = False,
     ) -> Indices:
         """Add a block and give its indices. `covariance` is a matrix or its diagonal.
 
         If the mean was computed from the states at `indices`, `jacobian` carries their error into the block.
-        A `point` is a north and an east in the world: it moves with the frame.
+        A `point` begins with a north and an east, and a `direction` ends with an angle from north: they move with
+        the frame.
         """
         values = np.atleast_1d(np.asarray(mean, np.float64))
         block = self._allocate(len(values))
@@ -72,6 +115,8 @@ class State:
         self.predict(np.concatenate([block, sources]), values, F, covariance)
         if point:
             self._points = np.append(self._points, block[0])
+        if direction:
+            self._directions.append(int(block[-1]))
         return block
 
     def remove(self, block: ArrayLike) -> None:
@@ -80,6 +125,8 @@ class State:
         if len(block) and not self.SPEED_SCALE < block.min() <= block.max() < len(self.x):
             raise ValueError("only a block that State.add gave can be removed")
         self.x[block] = self.P[block] = self.P[:, block] = 0.0
+        if self.witness:
+            self.witness.done()
         gone = set(block.tolist())
         self._points = np.array([index for index in self._points.tolist() if index not in gone])
         self._directions = [index for index in self._directions if index not in gone]
@@ -102,14 +149,19 @@ class State:
         For a linear function, `mean` may be None. `noise` is a matrix or its diagonal.
         """
         values = _NOTHING if mean is None else mean
-        if type(indices) is type(values) is type(jacobian) is type(noise) is _ARRAY:
+        if type(indices) is type(values) is type(jacobian) is type(noise) is _ARRAY and self.witness is None:
             try:
                 return self._predict(self.x, self.P, indices, values, jacobian, noise, self._work)
             except TypeError:  # arrays of another shape or type than the kernel's
                 pass
         Q = _floats(noise, 1)
-        Q = np.diag(Q) if Q.ndim == 1 else Q
-        return self._predict(self.x, self.P, _indices(indices), _floats(values, 1), _floats(jacobian, 2), Q, self._work)
+        arguments = _indices(indices), _floats(values, 1), _floats(jacobian, 2), np.diag(Q) if Q.ndim == 1 else Q
+        if self.witness:
+            self.witness.predicting(*arguments)
+        self._predict(self.x, self.P, *arguments, self._work)
+        if self.witness:
+            self.witness.done()
+        return None
 
     def update(
         self,
@@ -126,7 +178,7 @@ class State:
         no harder than one at it.
         """
         x, P, points, work = self.x, self.P, self._points, self._work
-        if type(indices) is type(jacobian) is type(innovation) is type(noise) is _ARRAY:
+        if type(indices) is type(jacobian) is type(innovation) is type(noise) is _ARRAY and self.witness is None:
             try:
                 return self._update(x, P, points, indices, jacobian, innovation, noise, huber, linear, work)
             except TypeError:
@@ -135,66 +187,95 @@ class State:
         if R.ndim == 2:
             root = np.linalg.cholesky(R)
             H, y, R = _floats(np.linalg.solve(root, H), 2), _floats(np.linalg.solve(root, y), 1), np.ones(len(y))
-        return self._update(x, P, points, _indices(indices), H, y, R, float(huber), bool(linear), work)
+        touched = _indices(indices)
+        if self.witness:
+            self.variance(touched, H)  # refuses a malformed Jacobian
+            self.witness.updating(touched, H, y - H @ x[touched] if linear else y, R, huber)
+        largest = self._update(x, P, points, touched, H, y, R, float(huber), bool(linear), work)
+        if self.witness:
+            self.witness.done()
+        return largest
+
+    def propagate(self, lookup: Lookup, moved: Floats, F: Floats, Q: Floats) -> complex:
+        """See `kalman.propagate`."""
+        return self._propagate(self.x, self.P, lookup.slots, lookup.columns, moved, F, Q, self._work)
+
+    def update_robustly(
+        self, lookup: Lookup, residuals: Floats, jacobians: Floats, sigma: float, share: float, span: float, gate: float
+    ) -> tuple[float, float, float]:
+        """See `kalman.mixture_update`."""
+        _, slots, columns, weights = lookup
+        return self._mixture_update(
+            self.x,
+            self.P,
+            self._points,
+            slots,
+            columns,
+            weights,
+            residuals,
+            jacobians,
+            sigma,
+            share,
+            span,
+            gate,
+            self._work,
+        )
 
     def variance(self, indices: ArrayLike, jacobian: ArrayLike) -> float:
         """The variance of a predicted scalar measurement, H P H'. Add its noise to gate on it."""
-        return kernels.project(self.P, _indices(indices), _floats(jacobian, 2))
+        return kalman.project(self.P, _indices(indices), _floats(jacobian, 2))
 
-    def _point(self, index: int = kernels.NORTH) -> complex:
-        return complex(self.x[index], self.x[index + 1])
+    def position(self, index: int = kalman.NORTH) -> complex:
+        """The point whose north is at `index`, as north + i east; by default the vehicle."""
+        return complex(self.x.item(index), self.x.item(index + 1))
 
-    def _add_direction(self, index: int) -> None:
-        """Mark a state as an angle from north, which turns with the frame."""
-        self._directions.append(index)
+    def moves_with_frame(self, index: int) -> bool:
+        return index in self._directions or index in self._points or index - 1 in self._points
 
-    def _in_use(self) -> list[int]:
+    def in_use(self) -> list[int]:
         return sorted(set(range(len(self.x))) - {index for block in self._free for index in block.tolist()})
 
-    def _clone(self, indices: list[int]) -> Indices:
-        """A copy of some states that stays behind when they move on."""
+    def clone(self, indices: list[int]) -> Indices:
+        """Add a copy of some states, which stays behind when they move on."""
         block = self.add(self.x[indices], np.zeros(len(indices)), indices=indices, jacobian=np.eye(len(indices)))
         copies = dict(zip(indices, block.tolist(), strict=True))
         self._points = np.array([*self._points, *(copies[index] for index in self._points.tolist() if index in copies)])
         self._directions += [copies[index] for index in self._directions if index in copies]
         return block
 
-    def _packed(self) -> Floats:
-        sizes = len(self._frame_changes), len(self.x), len(self._points), len(self._directions)
+    def correct(self, correction: Floats) -> None:
+        """Add to the mean as an update would, carrying the covariance along."""
+        kalman.move(self.x, self.P, self._points, correction, self._work)
+
+    def change_frame(self, change: FrameChange) -> None:
+        """Move every point and direction."""
+        self.frame_changes.append(change)
+        turn, swing = cmath.exp(1j * change.angle), np.zeros(len(self.x))
+        F, no_noise = np.array([[turn.real, -turn.imag], [turn.imag, turn.real]]), np.zeros((2, 2))
+        for index in self._points.tolist():
+            arm = turn * (self.position(index) - change.about)
+            place = change.about + arm + change.shift
+            mean = np.array([place.real, place.imag])
+            self._predict(self.x, self.P, np.array([index, index + 1]), mean, F, no_noise, self._work)
+            swing[index : index + 2] = -arm.imag, arm.real
+        self.x[self._directions] += change.angle
+        swing[self._directions] = 1.0
+        self.P += change.angle_sigma**2 * np.outer(swing, swing)
+        for moved in (self._points, self._points + 1):
+            self.P[np.ix_(moved, moved)] += change.shift_sigma**2
+        if self.witness:
+            self.witness.done()
+
+    def packed(self) -> Floats:
+        sizes = len(self.frame_changes), len(self.x), len(self._points), len(self._directions)
         return np.concatenate([sizes, self.x, self._points, self._directions, self.P.ravel()])
 
-    def _unpacked(self, packed: Floats) -> "State":
+    def unpacked(self, packed: Floats) -> "State":
         """This state as it was when it was packed, but in the present frame."""
         old, (changes, n, points, directions) = State(), packed[:4].astype(int).tolist()
         old.x, points, directions, P = np.split(packed[4:].copy(), np.cumsum([n, points, directions]))
         old._points, old._directions = points.astype(np.int64), directions.astype(int).tolist()
         old.P, old._work = P.reshape(n, n), np.empty((n, n + 1))
-        for change in self._frame_changes[changes:]:
-            change(old)
+        for change in self.frame_changes[changes:]:
+            old.change_frame(change)
         return old
-
-    def _move(self, correction: Floats) -> None:
-        kernels.move(self.x, self.P, self._points, correction, self._work)
-
-    def _shift_frame(self, shift: complex, sigma: float) -> None:
-        """Move every point, and make their common position uncertain."""
-        self._frame_changes.append(lambda other: other._shift_frame(shift, sigma))
-        for axis, amount in enumerate((shift.real, shift.imag)):
-            moved = self._points + axis
-            self.x[moved] += amount
-            self.P[np.ix_(moved, moved)] += sigma**2
-
-    def _turn_frame(self, angle: float, about: complex, sigma: float) -> None:
-        """Turn every point and the heading, and make their common direction uncertain."""
-        self._frame_changes.append(lambda other: other._turn_frame(angle, about, sigma))
-        turn = cmath.exp(1j * angle)
-        direction = np.zeros(len(self.x))
-        direction[self._directions] = 1.0
-        for index in self._points.tolist():
-            arm = turn * (self._point(index) - about)
-            place = about + arm
-            F = [[turn.real, -turn.imag], [turn.imag, turn.real]]
-            self.predict([index, index + 1], [place.real, place.imag], F, [0.0, 0.0])
-            direction[index : index + 2] = -arm.imag, arm.real
-        self.x[self._directions] += angle
-        self.P += sigma**2 * np.outer(direction, direction)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices
-from leadline.navigation.ekf.state import State
+from leadline.navigation.estimators.state import State
 from leadline.navigation.rows import Shelf
 
 Key = tuple[int, int]
@@ -36,19 +36,19 @@ class LocalMaps:
     def _keys(self, landmarks: Mapping[int, Indices]) -> tuple[dict[Key, int], list[int]]:
         """The name of each state of the open map, and the states that are neither landmarks nor its link."""
         keys = self._link | {(name, k): i for name, block in landmarks.items() for k, i in enumerate(block.tolist())}
-        others = sorted(set(self._state._in_use()) - set(keys.values()))
+        others = sorted(set(self._state.in_use()) - set(keys.values()))
         return keys | {(-len(self), i): i for i in others}, others
 
     def close(self, landmarks: Mapping[int, Indices], leaving: list[int]) -> None:
         """Start a new map without the landmarks `leaving`. Those that stay must stay until the next close."""
         state = self._state
         keys, others = self._keys(landmarks)
-        self._closed.add(state._packed())
+        self._closed.add(state.packed())
         self._names.add(np.array([(*key, index) for key, index in keys.items()]))
         for block in [*(landmarks[name] for name in leaving), self._link_block]:
             if block is not None:
                 state.remove(block)
-        self._link_block = state._clone(others)
+        self._link_block = state.clone(others)
         pairs = zip(others, self._link_block.tolist(), strict=True)
         self._link = {(-len(self._closed), i): clone for i, clone in pairs}
 
@@ -63,7 +63,7 @@ class LocalMaps:
         for number, (packed, named) in reversed(
             list(enumerate(zip(self._closed.all(), self._names.all(), strict=True)))
         ):
-            closed = self._state._unpacked(packed)
+            closed = self._state.unpacked(packed)
             own = {(name, k): index for name, k, index in named.astype(int).reshape(-1, 3).tolist()}
             if len(keys) > most:
                 yield _joint(keys, x, P, [row for row, key in enumerate(keys) if key not in own])

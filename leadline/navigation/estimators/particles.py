@@ -10,7 +10,10 @@ from leadline.navigation.geometry import major_sigma
 
 MAX_PARTICLES = 200_000
 _NEIGHBOUR = 5
-_GRID = 32
+_GRID = 32  # cells across eight sigmas
+_LEAST_MODE = 0.05  # of the weight
+_TEMPERING = 0.6  # factor on the costs at each try
+_BLUR = 0.2  # of a state's sigma, drawn afresh in each resampling
 
 
 class Spread(NamedTuple):
@@ -45,9 +48,9 @@ def spread_of(positions: Points, weights: Floats) -> Spread:
 
 
 def modes_of(positions: Points, weights: Floats, saddle: float = 0.05) -> list[tuple[complex, float]]:
-    """The separate heaps that hold 5% of the weight or more, each with its weight; the heaviest first.
+    """The separate modes that hold 5% of the weight or more, each with its weight; the heaviest first.
 
-    Heaps are separate if the density between them falls below the share `saddle` of the highest.
+    Modes are separate if the density between them falls below the share `saddle` of the highest.
     """
     from scipy import ndimage
 
@@ -57,8 +60,8 @@ def modes_of(positions: Points, weights: Floats, saddle: float = 0.05) -> list[t
     density = ndimage.gaussian_filter(np.bincount(flat, weights, _GRID**2).reshape(_GRID, _GRID), 1.0)
     labels = np.asarray(ndimage.label(density > saddle * density.max(), np.ones((3, 3)))[0]).ravel()[flat]
     masses = np.bincount(labels, weights)
-    heaps = [label for label in np.argsort(-masses, kind="stable").tolist() if label and masses[label] >= 0.05]
-    return [(spread_of(positions[labels == k], weights[labels == k] / masses[k]).mean, float(masses[k])) for k in heaps]
+    modes = [k for k in np.argsort(-masses, kind="stable").tolist() if k and masses[k] >= _LEAST_MODE]
+    return [(spread_of(positions[labels == k], weights[labels == k] / masses[k]).mean, float(masses[k])) for k in modes]
 
 
 class Particles:
@@ -86,7 +89,7 @@ class Particles:
         for _ in range(20):
             if effective_size(weights := self.reweighted(costs)) >= floor:
                 break
-            costs = 0.6 * costs
+            costs = _TEMPERING * costs
         self.weights = weights
 
     @property
@@ -95,6 +98,11 @@ class Particles:
 
     def spread(self) -> Spread:
         return spread_of(self.positions, self.weights)
+
+    def moments(self, row: int) -> tuple[float, float]:
+        """The mean and variance of one of the states."""
+        mean = float(self.states[row] @ self.weights)
+        return mean, float((self.states[row] - mean) ** 2 @ self.weights)
 
     def sample(self, count: int) -> Indices:
         """An even sample by weight, which draws no random number."""
@@ -114,11 +122,10 @@ class Particles:
         """
         parents = systematic(self.weights, count, self._random.random())
         gaps = self._gaps()[parents] if roughening else 0.0
-        self.positions, self.states = self.positions[parents], self.states[:, parents]
+        self.positions, self.states = self.positions[parents], self.states.take(parents, axis=1)
         self.weights = np.full(count, 1 / count)
         self.positions = self.positions + roughening * gaps * self.noise()
         for row in self.states[blurred]:
-            row += (math.sqrt(1 - 0.2**2) - 1) * (row - row.mean()) + 0.2 * row.std() * self._random.standard_normal(
-                count
-            )
+            fresh = _BLUR * row.std() * self._random.standard_normal(count)
+            row += (math.sqrt(1 - _BLUR**2) - 1) * (row - row.mean()) + fresh
         return parents

@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from leadline.navigation.ekf.state import State
+from leadline.navigation.estimators.state import State
 
 _POINTS_PER_LEG = 128
+_SHORTEST_CHORD = 0.3  # of a leg's length; a shorter one is a poor handle to turn the leg by
 
 
 class Past(NamedTuple):
@@ -26,8 +27,8 @@ class Past(NamedTuple):
     offset: complex
 
     def position(self, state: State) -> complex:
-        start = state._point(self.before)
-        return start + self.blend * (state._point(self.after) - start) + self.offset
+        start = state.position(self.before)
+        return start + self.blend * (state.position(self.after) - start) + self.offset
 
 
 @dataclass
@@ -42,7 +43,7 @@ class _Leg:
     def blend(self) -> tuple[complex, float]:
         """How a point follows the leg's end: turned and scaled with the chord, unless the leg closes on itself."""
         chord = self.path[-1]
-        slack = max(0.0, (0.3 * self.length) ** 2 - abs(chord) ** 2) + 1e-18
+        slack = max(0.0, (_SHORTEST_CHORD * self.length) ** 2 - abs(chord) ** 2) + 1e-18
         total = abs(chord) ** 2 + slack
         return chord.conjugate() / total, slack / total
 
@@ -57,9 +58,9 @@ class _Leg:
             self.times, self.path = np.delete(t, dropped).tolist(), np.delete(path, dropped).tolist()
 
 
-class Trail:
+class ClonedPoses:
     def __init__(self, state: State, clones: int) -> None:
-        self._state, self._clones = state, clones
+        self._state, self.clones = state, clones
         self._legs: list[_Leg] = []
         self._closed_length = 0.0
         self.travelled = 0.0
@@ -78,7 +79,7 @@ class Trail:
         leg.path.append(leg.path[-1] + displacement)
         leg.length += distance
         self.travelled += distance
-        if leg.length * self._clones > self._closed_length and len(leg.times) > 4:
+        if leg.length * self.clones > self._closed_length and len(leg.times) > 4:
             self.cut()
         elif len(leg.times) > 2 * _POINTS_PER_LEG:
             leg.thin()
@@ -88,9 +89,14 @@ class Trail:
         if len(self._legs[-1].times) > 1:
             self._closed_length += self._legs[-1].length
             self._open(self._legs[-1].times[-1])
-            if len(self._legs) > self._clones:
+            if len(self._legs) > self.clones:
                 lengths = [first.length + second.length for first, second in pairwise(self._legs[:-1])]
                 self._merge(lengths.index(min(lengths)))
+
+    def turn(self, turn: complex) -> None:
+        """The frame has turned, and the clones with it."""
+        for leg in self._legs:
+            leg.path = [turn * point for point in leg.path]
 
     def forget_before(self, t: float) -> None:
         while len(self._legs) > 1 and self._legs[0].times[-1] < t:
@@ -107,7 +113,7 @@ class Trail:
         return self._legs[-1].times[-1]
 
     def at(self, t: float) -> Past:
-        """The position at a time; the nearest end for a time outside the trail."""
+        """The position at a time; the nearest end for a time outside the path."""
         number = len(self._legs) - 1
         if t >= self._legs[number].times[-1]:
             return Past(State.NORTH, State.NORTH, 0j, 0j)
@@ -128,8 +134,7 @@ class Trail:
         return self._legs[number + 1].clone if number + 1 < len(self._legs) else State.NORTH
 
     def _open(self, t: float) -> None:
-        here = [State.NORTH, State.EAST]
-        clone = self._state.add(self._state.x[here], [0.0, 0.0], indices=here, jacobian=np.eye(2), point=True)
+        clone = self._state.clone([State.NORTH, State.EAST])
         self._legs.append(_Leg(int(clone[0]), [t], [0j]))
 
     def _release(self, leg: _Leg) -> None:
@@ -138,7 +143,7 @@ class Trail:
     def _merge(self, number: int) -> None:
         """Join two legs, keeping in their shape what the state knows of the clone between them."""
         first, second = self._legs[number : number + 2]
-        start = self._state._point(first.clone)
+        start = self._state.position(first.clone)
         first.path = self._fitted(number, start) + self._fitted(number + 1, start)[1:]
         first.times = first.times + second.times[1:]
         first.length += second.length
@@ -147,7 +152,7 @@ class Trail:
 
     def _fitted(self, number: int, origin: complex) -> list[complex]:
         leg = self._legs[number]
-        start, end = self._state._point(leg.clone), self._state._point(self._end_of(number))
+        start, end = self._state.position(leg.clone), self._state.position(self._end_of(number))
         path, t = np.array(leg.path), np.array(leg.times)
         inverse_chord, loose = leg.blend()
         blend = path * inverse_chord + loose * (t - t[0]) / max(t[-1] - t[0], 1e-12)

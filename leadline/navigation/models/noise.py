@@ -10,16 +10,19 @@ DVL_SIGMA = 0.03  # m/s
 COMPASS_SIGMA = 0.02  # rad
 DEPTH_SIGMA = 0.1  # m
 FIX_SIGMA = 3.0  # m
-CURRENT_SIGMA = 0.3  # m/s
+FIX_WANDER = 0.7  # sigmas of a fix
+CURRENT_SIGMA, CURRENT_TIME = 0.3, 7200.0  # m/s, and its correlation time in s
 ACCELERATION = 0.05  # m/s of velocity random walk in one second
+MOST_ACCELERATION, FASTEST_TURN, FASTEST_DIVE = 1.0, 1.5, 3.0  # m/s^2, rad/s, m/s
 
+DVL_YAW_SIGMA = 0.005  # rad
 SPEED_SCALE_SIGMA = 0.005
 TURN_SCALE_SIGMA = 0.02
 TURN_DRIFT_SIGMA = 0.3  # the steady part of the turn error, as a share of the stated error of each row
-RANGE_SCALE_SIGMA = 0.05
+RANGE_SCALE_SIGMA, SOUND_SPEED_SIGMA = 0.05, 0.01  # radios and cameras err more than the speed of sound does
 COMPASS_OFFSET_SIGMA = 0.03  # rad
 DEVIATION_SIGMAS = (0.03, 0.03, 0.015, 0.015)  # rad, for the terms of `harmonics`
-COMPASS_LAG_SIGMA = 0.5  # s
+COMPASS_WANDER_SIGMA, COMPASS_WANDER_TIME = 0.004, 300.0  # rad that the deviation curve leaves; s
 SONAR_YAW_SIGMA = 0.04  # rad between the sonar's bow and the DVL's
 SLIP = 0.02  # error of an odometry row, as a share of its motion
 
@@ -37,11 +40,6 @@ def stated(sigma: float | None, otherwise: float) -> float:
 def range_sigma(sigma: float | None, typical_range: float) -> float:
     """Where none is stated, this guess runs from 7 cm in a room to 1.3 m in an LBL field."""
     return stated(sigma, 0.06 * math.sqrt(typical_range))
-
-
-def harmonics(heading: float) -> tuple[float, float, float, float]:
-    """The terms of a compass's deviation curve: hard iron once a turn, soft iron twice."""
-    return math.sin(heading), math.cos(heading), math.sin(2 * heading), math.cos(2 * heading)
 
 
 class OdometryNoise:

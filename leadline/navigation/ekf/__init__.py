@@ -1,1 +1,0 @@
-"""The extended Kalman filter: its growing state, motion models and trail of past positions."""

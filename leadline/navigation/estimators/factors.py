@@ -1,0 +1,266 @@
+"""Sensor and motion models as factors of the smoother. Each kind has a noise that is learnt from its residuals."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from leadline.navigation.arrays import Floats, Indices, Mask
+from leadline.navigation.estimators import channel
+from leadline.navigation.estimators.channel import Channel
+from leadline.navigation.estimators.history import Unknown
+from leadline.navigation.estimators.least_squares import Linear, Linearised
+from leadline.navigation.estimators.lookup import Lookup, by_columns
+from leadline.navigation.estimators.robust import Cauchy, Loss, Mixture, Quadratic, Weighted
+from leadline.navigation.estimators.tape import LEAST_VARIANCE
+from leadline.navigation.estimators.track import Stretch, Track
+from leadline.navigation.jit import kernel
+from leadline.navigation.models.motion import NOISE, TURN_NOISE, WIDTH
+from leadline.navigation.models.vehicle import EAST, HEADING, MOVING, NORTH, OWN, TURN_RATE
+
+_PRIOR_FREEDOM = 3.0  # degrees of freedom that a stated noise is worth
+_OVERHANG = 2.0  # s beyond the ends of the track that a measurement may lie
+_KNOTS_PER_CORRELATION, _DRIFT_SPACING = 30, 60.0  # of a wandering calibration; s
+_LEAST_SHARE, _MOST_SHARE = 0.05, 0.99  # of inliers
+_GAUSSIAN_KEPT = 0.82  # of the squares of Gaussian residuals, once the mixture has weighted them
+_LEAST_PAIRS, _MOST_CORRELATION = 20, 0.95
+_MOST_MOTION_SCALE = 64.0
+_WANDER_SCALES = 0.3, 10.0
+
+
+class Variance:
+    """A factor on a stated noise, by variance component estimation: the sum of squared residuals over the degrees of
+    freedom that the fit has left them."""
+
+    def __init__(self, least: float, most: float, factor: float = 1.0) -> None:
+        self.least, self.most, self.factor, self.freedom = least, most, factor, 0.0
+
+    def learn(self, squares: float, freedom: float) -> float:
+        """Gives the change, as the size of a logarithm."""
+        self.freedom, before = max(freedom, 0.0), self.factor
+        likeliest = math.sqrt((squares * before**2 + _PRIOR_FREEDOM) / (self.freedom + _PRIOR_FREEDOM))
+        self.factor = min(max(likeliest, self.least), self.most)
+        return abs(math.log(self.factor / before))
+
+    @property
+    def sigma(self) -> float:
+        return self.factor / math.sqrt(2 * (self.freedom + _PRIOR_FREEDOM))
+
+
+class Calibrations(Protocol):
+    def terms(self, unknown: Unknown, t: Floats) -> tuple[Indices, Floats]:
+        """The columns and weights that give an unknown at each time."""
+
+
+def _extended(lookup: Lookup, slot: int, columns: Indices, weights: Floats) -> Lookup:
+    return Lookup(
+        lookup.known,
+        np.append(lookup.slots, [slot] * columns.shape[1]),
+        np.hstack([lookup.columns, columns]),
+        np.hstack([lookup.weights, weights]),
+    )
+
+
+class Measurements:
+    """All that one channel kept. A row counts as `parts` of a measurement, and as none if it lacks its landmark."""
+
+    def __init__(self, source: Channel, table: Floats, track: Track, calibrations: Calibrations) -> None:
+        self.channel, self.model, self._track, self._calibrations = source, source.model, track, calibrations
+        self.t, self.stated = table[:, channel.TIME].copy(), table[:, channel.SIGMA].copy()
+        self.readings, self._spans = table[:, channel.READING :].copy(), table[:, channel.SPAN].copy()
+        self.accepted: Mask = table[:, channel.BELIEF] > 0.5
+        """By the filter."""
+        self.landmarks = np.full((len(table), self.model.landmark_size), -1, np.int64)
+        self.parts = np.ones(len(table))
+        self.independence = 1.0
+        """The part of a measurement that each is worth, for the correlation of their residuals."""
+        self.noise = Variance(*self.model.noise_scales, source.noise.factor)
+        self.share = min(1 - self.model.outliers, max(float(self.accepted.mean()), 0.5))
+        self.loss: Loss = Quadratic()
+        self._jacobians = np.zeros((len(table), self.model.size, self.model.width))
+
+    def wire(self, x: Floats) -> None:
+        """Tie each row to the poses around its time, by the clock offset as it stands."""
+        source, model, track, t = self.channel, self.model, self._track, self.t
+        clock = self._calibrations.terms(source.clock, t)[0] if source.clock else np.full((len(t), 1), -1)
+        offset = float(x[clock[0, 0]]) if clock[0, 0] >= 0 else 0.0
+        lookup, usable = track.lookup(t + offset, model.quantities)
+        overhang = t + offset - (t + offset).clip(track.t[0], track.t[-1])
+        if model.is_aid:
+            velocities = track.velocities(x, t + offset)
+            for slot, speeds in ((NORTH, velocities.real), (EAST, velocities.imag)):
+                lookup.known[:, slot] = speeds * (overhang - offset)
+                lookup = _extended(lookup, slot, clock, speeds[:, None]) if clock[0, 0] >= 0 else lookup
+        for k, unknown in enumerate(source.calibrations):
+            lookup = _extended(lookup, OWN + k, *self._calibrations.terms(unknown, t))
+        for k in range(model.landmark_size):
+            lookup = _extended(lookup, model.landmark_at + k, self.landmarks[:, k : k + 1], np.ones((len(t), 1)))
+        for k, unknown in enumerate(source.wander):
+            columns, weights = self._calibrations.terms(unknown, t)
+            lookup = _extended(lookup, model.wander_at + k, columns, weights * self.stated[:, None])
+        self.usable: Mask = usable & (abs(overhang) <= _OVERHANG) & (self.landmarks >= 0).all(axis=1)
+        lookup.columns[~self.usable] = -1
+        self._lookup, self.columns = lookup, lookup.columns
+
+    def values(self, x: Floats) -> Floats:
+        return self._lookup.values(x, self.model.width)
+
+    def values_at_sensor(self, x: Floats) -> Floats:
+        return self.model.at_sensor(self.values(x))[0]
+
+    def residuals(self, x: Floats) -> Floats:
+        """Measured minus predicted, in the sensor's units."""
+        residuals = np.zeros((len(self.t), self.model.size))
+        self.model.evaluate(self.readings, self.values(x), residuals, self._jacobians)
+        residuals[~self.usable] = 0.0
+        return residuals
+
+    def linearise(self, x: Floats) -> tuple[Floats, Floats]:
+        residuals, sigmas = self.residuals(x), self.noise.factor * self.stated
+        return residuals / sigmas[:, None], by_columns(
+            self._jacobians, self._lookup.slots, self._lookup.weights, sigmas
+        )
+
+    def squares(self, x: Floats) -> Floats:
+        return np.asarray((self.residuals(x) ** 2).sum(axis=1) / (self.noise.factor * self.stated) ** 2)
+
+    def _mixture(self) -> Mixture:
+        return Mixture(self.share, (self.noise.factor * self.stated / self._spans) ** self.model.size, self.model.size)
+
+    def _beliefs(self, squares: Floats) -> Floats:
+        return self._mixture().belief(squares) if self.model.outliers else np.ones(len(squares))
+
+    def inliers(self, x: Floats) -> Mask:
+        return self.usable & (self._beliefs(self.squares(x)) > 0.5)
+
+    def trust(self, rows: Mask, scale: float) -> None:
+        """Use these rows alone, with a broad loss. Far from the solution, no loss can tell true from false."""
+        self.loss = Weighted(
+            Cauchy(scale) if self.model.outliers else Quadratic(), self.independence * self.parts * (rows & self.usable)
+        )
+
+    def judge(self) -> None:
+        """Use every row, as far as it is likely to be true."""
+        parts = self.independence * self.parts * self.usable
+        self.loss = Weighted(self._mixture() if self.model.outliers else Quadratic(), parts)
+
+    def _correlation(self, residuals: Floats, inliers: Mask) -> float:
+        """Between each residual and the next of the same landmark, less what chance would give."""
+        rows = np.flatnonzero(inliers)
+        landmarks = self.landmarks[rows, 0] if self.model.landmark_size else np.zeros(len(rows))
+        order = np.argsort(landmarks, kind="stable")
+        own, paired = residuals[rows[order]].clip(-3, 3), np.diff(landmarks[order]) == 0
+        if paired.sum() < _LEAST_PAIRS:
+            return 0.0
+        correlation = (own[1:] * own[:-1])[paired].mean() / ((own**2).mean() + 1e-12)
+        return min(max(float(correlation) - 2 / math.sqrt(paired.sum()), 0.0), _MOST_CORRELATION)
+
+    def learn(self, at: Linearised, leverages: Floats) -> float:
+        squares, parts = (at.residuals**2).sum(axis=1), self.parts * self.usable
+        beliefs, before = self._beliefs(squares), self.independence
+        inliers = float(parts @ beliefs)
+        self.share = min(max(inliers / max(float(parts.sum()), 1e-9), _LEAST_SHARE), _MOST_SHARE)
+        kept = _GAUSSIAN_KEPT if self.model.outliers else 1.0
+        freedom = self.model.size * inliers - float(leverages.sum()) / before
+        change = self.noise.learn(float(at.weights @ squares) / kept / before, max(freedom, inliers / 10))
+        if self.model.is_aid and not self.model.wander and (self.parts == 1).all():
+            correlation = self._correlation(at.residuals, self.usable & (beliefs > 0.5))
+            self.independence = (1 - correlation) / (1 + correlation)
+        return max(change, abs(math.log(self.independence / before)) / 2)
+
+
+@kernel("f8[:,:,::1](f8[:,::1], f8[:,:,::1], f8[:,:,::1], f8[:,::1], i8[::1])", reorders=True)
+def _whiten(residuals: Floats, F: Floats, Q: Floats, jumps: Floats, slots: Indices) -> Floats:
+    """Whiten `after - f(before)` in place, and give its Jacobian by the values in `slots` and then by `after`."""
+    size = residuals.shape[1]
+    J, L = np.zeros((len(F), size, len(slots) + size)), np.zeros((size, size))
+    for row in range(len(F)):
+        for a in range(size):
+            own = J[row, a]
+            for k in range(len(slots)):
+                own[k] = -F[row, a, slots[k]]
+            own[len(slots) + a] = 1.0
+            pivot = Q[row, a, a] + jumps[row, a]
+            for b in range(a):
+                entry = Q[row, a, b]
+                for c in range(b):
+                    entry -= L[a, c] * L[b, c]
+                L[a, b] = entry = entry * L[b, b]
+                pivot -= entry**2
+                if entry != 0.0:
+                    residuals[row, a] -= entry * residuals[row, b]
+                    earlier = J[row, b]
+                    for k in range(len(own)):
+                        own[k] -= entry * earlier[k]
+            L[a, a] = inverse = 1 / math.sqrt(max(pivot, 0.0) + LEAST_VARIANCE)
+            residuals[row, a] *= inverse
+            for k in range(len(own)):
+                own[k] *= inverse
+    return J
+
+
+class Steps:
+    """Each knot against the motion model's prediction from the one before."""
+
+    loss = Quadratic()
+
+    def __init__(self, stretch: Stretch, track: Track, calibrations: Calibrations) -> None:
+        self._stretch, self.model = stretch, stretch.drive.model
+        self.jumps = stretch.jumps.copy()
+        before, size, count = stretch.ends - 1, self.model.size, len(stretch.ends)
+        known = np.hstack([np.zeros((count, MOVING)), track.knots[before, MOVING:OWN]])
+        lookup = Lookup(known, np.arange(size), track.columns[before, :size].copy(), np.ones((count, size)))
+        for slot, unknown in stretch.drive.unknowns.items():
+            lookup = _extended(lookup, slot, *calibrations.terms(unknown, track.t[before]))
+        self._lookup, self._after = lookup, track.columns[stretch.ends, :size]
+        self.columns = np.hstack([lookup.columns, self._after])
+        self.noise, self.turn_noise = (Variance(self.model.least_scale, _MOST_MOTION_SCALE) for _ in range(2))
+        self._F, self._Q = np.zeros((count, size, WIDTH)), np.zeros((count, size, size))
+        self._is_free = self._after != lookup.columns[:, :size]
+
+    def linearise(self, x: Floats) -> tuple[Floats, Floats]:
+        steps, moved = self._stretch.steps.copy(), np.empty(self._after.shape)
+        steps[:, NOISE] *= self.noise.factor
+        steps[:, TURN_NOISE] *= self.turn_noise.factor
+        self.model.propagate(steps, self._lookup.values(x, WIDTH), moved, self._F, self._Q)
+        residuals = x[self._after] - moved
+        return residuals, _whiten(residuals, self._F, self._Q, self.jumps, self._lookup.slots)
+
+    def learn(self, at: Linearised, leverages: Floats) -> float:
+        squares, freedom = (self._is_free * at.residuals**2).sum(axis=0), (self._is_free * (1 - leverages)).sum(axis=0)
+        turning = np.isin(np.arange(self.model.size), (HEADING, TURN_RATE))
+        kinds = (self.noise, ~turning), (self.turn_noise, turning)
+        return max(noise.learn(float(squares[own].sum()), float(freedom[own].sum())) for noise, own in kinds)
+
+
+class Wander:
+    """A sensor's calibrations that wander alike, each as a chain of knots among the times of its measurements."""
+
+    loss = Quadratic()
+
+    def __init__(self, unknowns: Sequence[Unknown], times: Floats, first_column: int) -> None:
+        self.unknowns, self.prior = unknowns, unknowns[0].prior
+        tau = self.prior.correlation_time
+        spacing = tau / _KNOTS_PER_CORRELATION if tau < math.inf else _DRIFT_SPACING
+        times = np.unique(times)
+        self.t = np.union1d(times[np.unique((times - times[0]) // spacing, return_index=True)[1]], times[-1:])
+        self.numbers = first_column + np.arange(len(unknowns) * len(self.t)).reshape(len(unknowns), -1)
+        self.noise = Variance(*_WANDER_SCALES)
+        kept, variances = np.array([(0.0, self.prior.sigma**2), *map(self.prior.transition, np.diff(self.t))]).T
+        self.columns = np.column_stack([self.numbers.ravel(), np.roll(self.numbers, 1, axis=1).ravel()])
+        self.columns[:: len(self.t), 1] = -1
+        rows = np.column_stack([np.ones(len(kept)), -kept]) / np.sqrt(variances + LEAST_VARIANCE)[:, None]
+        self._coefficients = np.tile(rows, (len(unknowns), 1))
+
+    def terms(self, unknown: Unknown, t: Floats) -> tuple[Indices, Floats]:
+        place = np.interp(t, self.t, np.arange(len(self.t)))
+        before, numbers = place.astype(int), self.numbers[self.unknowns.index(unknown)]
+        columns = np.column_stack([numbers[before], numbers[np.minimum(before + 1, len(self.t) - 1)]])
+        return columns, np.column_stack([1 - (place - before), place - before])
+
+    def linearise(self, x: Floats) -> tuple[Floats, Floats]:
+        return Linear(self.columns, self._coefficients / self.noise.factor, np.zeros(len(self.columns))).linearise(x)
+
+    def learn(self, at: Linearised, leverages: Floats) -> float:
+        return self.noise.learn(float((at.residuals**2).sum()), float((1 - leverages).sum()))

@@ -1,0 +1,305 @@
+"""The best track given a whole log: the filter's own models and measurements, solved again as robust least squares."""
+
+import cmath
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from leadline.navigation.arrays import Floats, Indices
+from leadline.navigation.estimators import channel, history, tape
+from leadline.navigation.estimators.channel import Channel
+from leadline.navigation.estimators.factors import Measurements, Steps, Wander
+from leadline.navigation.estimators.filter import Filter
+from leadline.navigation.estimators.history import Unknown
+from leadline.navigation.estimators.least_squares import Factor, Linear, Solution, priors, solve
+from leadline.navigation.estimators.robust import Cauchy
+from leadline.navigation.estimators.tape import Tape
+from leadline.navigation.estimators.track import Frames, Track
+from leadline.navigation.models.motion import SPEED_SCALE
+from leadline.navigation.models.vehicle import DEPTH, EAST, HEADING, NORTH, OWN, POSE
+
+_PINNED, _VAGUE = 1e-5, 1e4  # m or rad: sigmas for what defines the frame, and for what nothing says anything about
+_ANNEALING = (30.0, 3.0)  # sigmas: the scales of the Cauchy loss in the first solves
+_COARSE, _FINE = 3.0, 0.02  # nats by which a step must lower the cost
+_ROUNDS, _SETTLED = 8, 0.15  # of learning the noise, until no factor changes by more than this share
+_HEAVY_TAILS = Cauchy(1.5)  # a prior is a starting belief, which the data may overrule
+_RUNAWAY = 4.0  # sigmas of a calibration's prior
+_LEAST_UPHELD = 0.6  # of the measurements that the filter accepted
+
+
+class Estimate(NamedTuple):
+    value: float
+    sigma: float
+
+
+class Smoother:
+    """The unknowns are the track's knots, then calibrations, then landmarks in the order they are added."""
+
+    def __init__(self, ekf: Filter, channels: Sequence[Channel], taped: Tape | None, since: float = -math.inf) -> None:
+        assert ekf.history
+        self.ekf, self.frames = ekf, Frames.of(ekf.state.frame_changes)
+        self.track = Track(ekf.history, self.frames, since)
+        self.x = self.track.initial.copy()
+        self._chain = len(self.x)
+        self._points = np.unique(self.track.columns[:, [NORTH, EAST]], axis=0)
+        self._directions = np.unique(self.track.columns[:, HEADING])
+        self._anchors: list[tuple[Indices, Floats]] = []
+        self._surveys: list[Linear] = []
+
+        constants = [one for one in ekf.unknowns.values() if not one.prior.wanders and one.prior.sigma > 0]
+        self.constants = {one: int(self._add([ekf.state.x.item(one.index)])[0]) for one in constants}
+        self._pulls: dict[Unknown, float] = {}
+        self.held: dict[Unknown, float] = {}
+        """Calibrations that are kept at a value."""
+        tables = {one: table for one in channels if len(table := self._rows_of(one))}
+        self.wanders = self._add_wanders(tables)
+        self.sensors = [Measurements(one, table, self.track, self) for one, table in tables.items()]
+        self.motions = [Steps(stretch, self.track, self) for stretch in self.track.stretches]
+        self._taped = [self._tape_factor(taped)] if taped and len(taped.terms) else []
+        self._floats = False
+
+    def _rows_of(self, source: Channel) -> Floats:
+        assert source.kept is not None
+        table = source.kept.table()
+        return table[table[:, channel.TIME] >= self.track.t[0]] if self.track.first_mark else table
+
+    def _add(self, values: Sequence[float] | Floats) -> Indices:
+        self.x = np.append(self.x, values)
+        return np.arange(len(self.x) - len(values), len(self.x))
+
+    def _add_wanders(self, tables: dict[Channel, Floats]) -> list[Wander]:
+        groups: dict[object, tuple[dict[Unknown, None], list[Floats]]] = {}
+        for source, table in tables.items():
+            for one in (*source.calibrations, *source.wander):
+                if one.prior.wanders and (one.prior.sigma or one.prior.drift):
+                    unknowns, times = groups.setdefault((one.owner, one.prior), ({}, []))
+                    unknowns[one] = None
+                    times.append(table[:, channel.TIME])
+        wanders = []
+        for unknowns, times in groups.values():
+            wanders.append(wander := Wander(list(unknowns), np.concatenate(times), len(self.x)))
+            lasting = wander.prior.correlation_time == math.inf
+            self._add(np.repeat([lasting * self.ekf.state.x.item(one.index) for one in unknowns], len(wander.t)))
+        return wanders
+
+    def terms(self, unknown: Unknown, t: Floats) -> tuple[Indices, Floats]:
+        for wander in self.wanders:
+            if unknown in wander.unknowns:
+                return wander.terms(unknown, t)
+        return np.full((len(t), 1), self.constants.get(unknown, -1)), np.ones((len(t), 1))
+
+    def add_landmark(self, values: Sequence[float], sigma: float | None = None, direction: bool = False) -> Indices:
+        """North, east, and then for a `direction` an angle from north. With a `sigma` it was surveyed at that place."""
+        columns = self._add(values)
+        if sigma is None:
+            self._anchors.append((columns, np.full(len(columns), _VAGUE)))
+            self._points = np.vstack([self._points, columns[:2]])
+            self._directions = np.append(self._directions, columns[-1:] if direction else columns[:0])
+        else:
+            self._surveys.append(priors(columns, np.array(values), [max(sigma, _PINNED)] * len(columns)))
+        return columns
+
+    def _tape_factor(self, taped: Tape) -> Linear:
+        """Each term is on two columns, since a position of an earlier frame is a mix of north and east."""
+        terms, rows, track = taped.terms.columns(), taped.rows.columns(), self.track
+        row, mark, number = (terms[name].astype(int) for name in ("row", "mark", "number"))
+        own, frame = self._add(np.array(taped.initial)), rows["frame"].astype(int)[row]
+        calibrations = np.array([self.constants.get(one, -1) for one in self.ekf.unknowns.values()])
+        knots = track.columns[np.searchsorted(track.mark_numbers, mark - track.first_mark).clip(max=len(track.t) - 1)]
+        columns, weights, offsets = np.full((len(row), 2), -1), np.zeros((len(row), 2)), np.zeros(len(row))
+        weights[:, 0] = 1.0
+        for kind, numbers in ((mark == tape.OWN_STATE, own), (mark == tape.CALIBRATION, calibrations)):
+            columns[kind, 0] = numbers[number[kind]]
+        columns[mark >= 0, 0] = knots[mark >= 0, number[mark >= 0]]
+        placed, turned = (mark >= 0) & (number <= EAST), (mark >= 0) & (number == HEADING)
+        axes = (np.where(number == EAST, 1j, 1) * np.exp(1j * self.frames.angles[frame]))[placed]
+        columns[placed], weights[placed] = knots[placed, :2], np.column_stack([axes.real, axes.imag])
+        offsets[placed] = (self.frames.shifts[frame[placed]] * axes.conj()).real
+        offsets[turned] = self.frames.angles[frame[turned]]
+
+        place = np.arange(len(row)) - np.searchsorted(row, row)
+        shape = len(rows["target"]), int(place.max()) + 1, 2
+        table, coefficients = np.full(shape, -1), np.zeros(shape)
+        table[row, place], coefficients[row, place] = columns, weights * terms["coefficient"][:, None]
+        targets = rows["target"] + np.bincount(row, terms["coefficient"] * offsets, shape[0])
+        kept = np.bincount(row, (mark >= 0) & (mark < track.first_mark), shape[0]) == 0
+        self._anchors.append((own, np.full(len(own), _VAGUE)))
+        return Linear(table[kept].reshape(kept.sum(), -1), coefficients[kept].reshape(kept.sum(), -1), targets[kept])
+
+    def _priors(self) -> list[Factor]:
+        """On the calibrations, on each velocity where its model takes over, and what holds the track in place."""
+        ekf, track, x = self.ekf, self.track, self.x
+        rows = [(self.constants[one], value, _PINNED) for one, value in self.held.items() if one in self.constants]
+        # A term that is linear in x is the flank of a wide Gaussian.
+        rows += [(self.constants[one], -pull, 1.0) for one, pull in self._pulls.items()]
+        for velocity in track.columns[track.velocity_starts, len(POSE) :].tolist():
+            rows += zip(velocity, [0.0] * len(velocity), ekf.velocity_sigmas, strict=True)
+        free = {NORTH: ekf.position_is_referenced, EAST: ekf.position_is_referenced, DEPTH: ekf.depth_is_measured}
+        free[HEADING] = ekf.heading_is_referenced or ekf.position_is_referenced
+        for quantity in POSE:
+            column = int(track.columns[-1 if self._floats and quantity != DEPTH else 0, quantity])
+            if free[quantity]:
+                rows.append((column, x[column], math.pi if quantity == HEADING else _VAGUE))
+            else:
+                rows.append((column, x[column] if self._floats else track.knots[0, quantity], _PINNED))
+        for columns, sigmas in self._anchors:
+            rows += zip(columns.tolist(), x[columns].tolist(), sigmas.tolist(), strict=True)
+        columns, means, sigmas = np.array(rows).T
+        loose = [one for one in self.constants if one not in self.held]
+        beliefs = priors(
+            [self.constants[one] for one in loose], 0.0, [one.prior.usual or one.prior.sigma for one in loose]
+        )
+        beliefs.loss = _HEAVY_TAILS if ekf.learns else beliefs.loss
+        return [priors(columns.astype(np.int64), means, sigmas), beliefs, *self._surveys]
+
+    @property
+    def _learners(self) -> list[Measurements | Steps | Wander]:
+        return [*self.sensors, *self.motions, *self.wanders]
+
+    def solve(self, iterations: int, tolerance: float) -> Solution:
+        factors = [*self._learners, *self._taped, *self._priors()]
+        self.solution = solve(factors, self.x, self._chain, iterations, tolerance)
+        self.x = self.solution.x
+        return self.solution
+
+    def wire(self) -> None:
+        for sensor in self.sensors:
+            sensor.wire(self.x)
+
+    def _gains(self) -> list[tuple[int, Unknown]]:
+        """The calibrations that scale a sensor's whole prediction, each with the number of its factor."""
+        found = ((k, one) for k, sensor in enumerate(self.sensors) for one in sensor.channel.calibrations)
+        return [(k, one) for k, one in found if one.prior.unit == "factor" and one in self.constants]
+
+    def _volume_pull(self, gain: Unknown, freedom: float) -> float:
+        """The slope, by a gain's logarithm, of the term that the peak of the posterior leaves out.
+
+        A larger gain lets the track follow its sensor at less cost, but makes each such track less probable, by one
+        for each degree of `freedom` spent on the sensor. Without that term the gain runs away. It is right where the
+        motion is noisy, and wrong where only the odometer's reading of it is. Nothing tells which, so with odometry
+        as much is left out as shifts the gain by one sigma of the speed scale.
+        """
+        scale = self.ekf.motion_unknowns[SPEED_SCALE]
+        if scale not in self.constants or all(steps.model.size > len(POSE) for steps in self.motions):
+            return freedom
+        variance = self.solution.posterior.covariance([self.constants[gain]])[0, 0]
+        return max(freedom - scale.prior.sigma / float(variance), 0.0)
+
+    def _learn(self) -> float:
+        """Gives the largest change of any noise."""
+        posterior = self.solution.posterior
+        if not posterior.is_definite:
+            return 0.0
+        leverages = [posterior.leverages(k) for k in range(len(self._learners))]
+        for k, one in self._gains():
+            self._pulls[one] = self._volume_pull(one, float(leverages[k].sum()))
+        changes = [one.learn(posterior.at[k], leverages[k]) for k, one in enumerate(self._learners) if self.ekf.learns]
+        for sensor in self.sensors:
+            if sensor.channel.clock in self.constants:
+                sensor.wire(self.x)
+            sensor.judge()
+        return max(changes, default=0.0)
+
+    def adopt_noise(self, other: "Smoother") -> None:
+        """Take over what another smoother of the same history has learnt, so that their costs compare."""
+        self._pulls = other._pulls.copy()
+        for own, learnt in zip(self._learners, other._learners, strict=True):
+            for name in {"noise", "turn_noise", "share", "independence"} & set(vars(own)):
+                setattr(own, name, copy.copy(getattr(learnt, name)))
+
+    def reckon(self, calibrations: dict[Unknown, float]) -> None:
+        """Start afresh from dead reckoning alone, with these calibrations and all others at zero."""
+        self.held = dict.fromkeys(self.constants, 0.0) | calibrations
+        self.wire()
+        for steps in self.motions:
+            steps.jumps[:] = 0.0
+        for sensor in self.sensors:
+            sensor.trust(sensor.accepted & (not sensor.model.is_aid), _ANNEALING[0])
+        self.solve(20, _COARSE)
+
+    def anneal(self, scales: Sequence[float] = _ANNEALING, trust_all: bool = False) -> None:
+        """Solve under ever narrower losses, from the measurements that the filter accepted."""
+        ekf = self.ekf
+        # Held by its first pose, a map would swing whole with every change to the first, unaided metres.
+        relative = all(sensor.model.landmark_size for sensor in self.sensors if sensor.model.is_aid)
+        self._floats = relative and not (ekf.heading_is_referenced or ekf.position_is_referenced or self._taped)
+        self.wire()
+        self.held = {one: float(self.x[self.constants[one]]) for _, one in self._gains()}
+        for scale in scales:
+            for sensor in self.sensors:
+                sensor.trust(sensor.accepted | (trust_all and sensor.model.is_aid), scale)
+            self.solve(10, _COARSE * scale)
+
+    def refine(self, revise: Callable[[], None] = lambda: None) -> None:
+        """Judge every measurement afresh, and learn the noise. `revise` may change landmarks once the track is good."""
+        ekf = self.ekf
+        self.held = {}
+        for number in range(_ROUNDS):
+            change = self._learn()
+            if number == 1:
+                revise()
+            self.solve(4 if number < 2 else 1, _COARSE)
+            if number >= 1 and change < _SETTLED:
+                break
+        self.held = {one: ekf.state.x.item(one.index) for one in self.constants if self._has_run_away(one)}
+        if self._floats:
+            self._return_to_start()
+        self.solve(20, _FINE)
+
+    def _has_run_away(self, one: Unknown) -> bool:
+        limit = _RUNAWAY * one.prior.sigma
+        return bool(abs(self.x[self.constants[one]]) > limit and abs(self.ekf.state.x[one.index]) < limit / 2)
+
+    def _return_to_start(self) -> None:
+        x, (north, east), first = self.x, self._points.T, self.track.columns[0]
+        start = self.track.knots[0]
+        angle = start[HEADING] - x[first[HEADING]]
+        places = (x[north] - x[first[NORTH]] + 1j * (x[east] - x[first[EAST]])) * cmath.exp(1j * angle)
+        x[north], x[east] = places.real + start[NORTH], places.imag + start[EAST]
+        x[self._directions] += angle
+        self._floats = False
+        self.wire()
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether the solution fits the measurements at least about as well as the filter did."""
+        if not (np.isfinite(self.x).all() and self.solution.posterior.is_definite):
+            return False
+        for sensor in self.sensors:
+            accepted, inliers = sensor.accepted & sensor.usable, sensor.inliers(self.x)
+            if accepted.sum() > 1 and inliers[accepted].mean() < _LEAST_UPHELD and inliers.sum() < accepted.sum():
+                return False
+        return True
+
+    def estimate(self, unknown: Unknown) -> Estimate:
+        """One that wanders as it was in the end."""
+        column = self.terms(unknown, self.track.t[-1:])[0][0, :1]
+        if column[0] < 0 or unknown in self.held:
+            state, index = self.ekf.state, unknown.index
+            return Estimate(state.x.item(index), math.sqrt(max(state.P[index, index], 0.0)))
+        return Estimate(float(self.x[column[0]]), math.sqrt(self.solution.posterior.covariances(column, column)[0]))
+
+    def rows(self, smoothed: bool = True) -> Floats:
+        """The filter's marks of its output, with a first and a last one, as smoothed or as they were."""
+        track, marks = self.track, self.track.marks
+        wanted = marks[:, history.ROLE] == history.OUTPUT
+        t = marks[wanted, history.TIME]
+        wanted[0] |= not len(t) or t[0] > track.t[0]
+        wanted[-1] |= not len(t) or t[-1] < track.t[-1]
+        rows: Floats = marks[wanted]
+        if smoothed:
+            t, columns = rows[:, history.TIME], track.columns
+            rows[:, : len(POSE)] = track.lookup(t, POSE)[0].values(self.x, OWN)[:, : len(POSE)]
+            pairs = (
+                (history.VAR_NORTH, NORTH, NORTH),
+                (history.COV_NORTH_EAST, NORTH, EAST),
+                (history.VAR_EAST, EAST, EAST),
+            )
+            for field, a, b in pairs:
+                rows[:, field] = np.interp(
+                    t, track.t, self.solution.posterior.covariances(columns[:, a], columns[:, b])
+                )
+        return rows

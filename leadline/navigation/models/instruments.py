@@ -1,0 +1,168 @@
+"""What each built-in sensor should read. Every kernel here is a `Linearise`."""
+
+import math
+
+import numpy as np
+
+from leadline.navigation.arrays import Floats, Points
+from leadline.navigation.jit import kernel
+from leadline.navigation.models.sensor import LINEARISE
+from leadline.navigation.models.vehicle import (
+    DEPTH,
+    EAST,
+    FORWARD,
+    HARMONICS,
+    HEADING,
+    NORTH,
+    OWN,
+    PITCH,
+    ROLL,
+    TURN_RATE,
+)
+
+_LARGEST_LOG = 5.0  # keeps a scale finite where a solver's trial step overshoots
+
+
+@kernel(LINEARISE, allocates=False)
+def fix(readings: Floats, values: Floats, residuals: Floats, jacobians: Floats) -> None:
+    """(north, east) = position"""
+    for row in range(len(readings)):
+        for axis in range(2):
+            residuals[row, axis] = readings[row, axis] - values[row, NORTH + axis]
+            jacobians[row, axis, NORTH + axis] = -1.0
+
+
+@kernel(LINEARISE, allocates=False)
+def depth(readings: Floats, values: Floats, residuals: Floats, jacobians: Floats) -> None:
+    """reading = depth"""
+    for row in range(len(readings)):
+        residuals[row, 0] = readings[row, 0] - values[row, DEPTH]
+        jacobians[row, 0, DEPTH] = -1.0
+
+
+HEADING_OFFSET, HEADING_WANDER, DEVIATION = range(OWN, OWN + 3)
+
+
+@kernel(LINEARISE, allocates=False)
+def compass(readings: Floats, values: Floats, residuals: Floats, jacobians: Floats) -> None:
+    """reading = heading - offset + wander + deviation . (sin h, cos h, sin 2h, cos 2h)
+
+    The harmonics are given, not worked out from the reading: the curve's slope would then learn to cancel the noise.
+    """
+    for row in range(len(readings)):
+        predicted = values[row, HEADING] - values[row, HEADING_OFFSET] + values[row, HEADING_WANDER]
+        jacobians[row, 0, HEADING] = jacobians[row, 0, HEADING_WANDER] = -1.0
+        jacobians[row, 0, HEADING_OFFSET] = 1.0
+        for term in range(4):
+            predicted += values[row, DEVIATION + term] * values[row, HARMONICS + term]
+            jacobians[row, 0, DEVIATION + term] = -values[row, HARMONICS + term]
+        residuals[row, 0] = (readings[row, 0] - predicted + math.pi) % math.tau - math.pi
+
+
+@kernel(LINEARISE, allocates=False)
+def gyro(readings: Floats, values: Floats, residuals: Floats, jacobians: Floats) -> None:
+    """reading = turn rate + bias"""
+    for row in range(len(readings)):
+        residuals[row, 0] = readings[row, 0] - values[row, TURN_RATE] - values[row, OWN]
+        jacobians[row, 0, TURN_RATE] = jacobians[row, 0, OWN] = -1.0
+
+
+DVL_YAW, CURRENT_NORTH, CURRENT_EAST = range(OWN, OWN + 3)
+
+
+@kernel(LINEARISE, allocates=False)
+def dvl(readings: Floats, values: Floats, residuals: Floats, jacobians: Floats) -> None:
+    """(forward, starboard, down) = Rz(-yaw) (velocity - body_R_world current)
+
+    Bottom track has no values for the current. The scale of the speeds is in the motion model.
+    """
+    for row in range(len(readings)):
+        at, J = values[row], jacobians[row]
+        level, down = complex(at[FORWARD], at[FORWARD + 1]), at[FORWARD + 2]
+        turn = complex(math.cos(at[DVL_YAW]), -math.sin(at[DVL_YAW]))
+        if len(at) > CURRENT_EAST:
+            sr, cr, sp, cp = math.sin(at[ROLL]), math.cos(at[ROLL]), math.sin(at[PITCH]), math.cos(at[PITCH])
+            onto_bow = complex(math.cos(at[HEADING]), -math.sin(at[HEADING]))
+            current = complex(at[CURRENT_NORTH], at[CURRENT_EAST]) * onto_bow
+            changes = (CURRENT_NORTH, onto_bow), (CURRENT_EAST, 1j * onto_bow), (HEADING, -1j * current)
+            for column, change in changes:
+                tilted = turn * complex(cp * change.real, sp * sr * change.real + cr * change.imag)
+                J[0, column], J[1, column] = tilted.real, tilted.imag
+                J[2, column] = sp * cr * change.real - sr * change.imag
+            level -= complex(cp * current.real, sp * sr * current.real + cr * current.imag)
+            down -= sp * cr * current.real - sr * current.imag
+        level *= turn
+        residuals[row, 0], residuals[row, 1] = readings[row, 0] - level.real, readings[row, 1] - level.imag
+        residuals[row, 2] = readings[row, 2] - down
+        J[0, FORWARD] = J[1, FORWARD + 1] = -turn.real
+        J[0, FORWARD + 1], J[1, FORWARD], J[2, FORWARD + 2] = turn.imag, -turn.imag, -1.0
+        J[0, DVL_YAW], J[1, DVL_YAW] = -level.imag, level.real
+
+
+@kernel("UniTuple(f8, 2)(f8, f8, f8, f8)", allocates=False, inline=True)
+def _slant(north: float, east: float, down: float, log_scale: float) -> tuple[float, float]:
+    """The scaled length of an arm, and the factor that turns the arm into that length's gradient."""
+    length = math.sqrt(north**2 + east**2 + down**2 + 1e-18)
+    scale = math.exp(min(max(log_scale, -_LARGEST_LOG), _LARGEST_LOG))
+    return scale * length, scale / length
+
+
+RANGE, BEACON, BEACON_DEPTH, SLANT = range(4)
+"""A range's reading. BEACON is its number. SLANT is 1 if the vehicle's depth counts, and 0 if it is taken as zero."""
+RANGE_SCALE, RANGE_BIAS, BEACON_NORTH, BEACON_EAST = range(OWN, OWN + 4)
+
+
+@kernel(LINEARISE, allocates=False)
+def ranging(readings: Floats, values: Floats, residuals: Floats, jacobians: Floats) -> None:
+    """range = exp(scale) |beacon - position| + bias"""
+    for row in range(len(readings)):
+        at, J, slant = values[row], jacobians[row, 0], readings[row, SLANT]
+        north, east = at[BEACON_NORTH] - at[NORTH], at[BEACON_EAST] - at[EAST]
+        down = readings[row, BEACON_DEPTH] - slant * at[DEPTH]
+        scaled, slope = _slant(north, east, down, at[RANGE_SCALE])
+        residuals[row, 0] = readings[row, RANGE] - scaled - at[RANGE_BIAS]
+        J[NORTH], J[EAST], J[DEPTH] = slope * north, slope * east, slope * down * slant
+        J[BEACON_NORTH], J[BEACON_EAST], J[RANGE_SCALE], J[RANGE_BIAS] = -J[NORTH], -J[EAST], -scaled, -1.0
+
+
+@kernel("void(c16[::1], f8[::1], f8[::1], f8[::1], c16[::1], f8[::1])", allocates=False)
+def _slants(arms: Points, heights: Floats, scales: Floats, ranges: Floats, across: Points, down: Floats) -> None:
+    for row in range(len(arms)):
+        height, scale = heights[min(row, len(heights) - 1)], scales[min(row, len(scales) - 1)]
+        ranges[row], slope = _slant(arms[row].real, arms[row].imag, height, scale)
+        across[row], down[row] = slope * arms[row], slope * height
+
+
+def predict_ranges(
+    arms: Points, heights: Floats | float = 0.0, log_scale: Floats | float = 0.0
+) -> tuple[Floats, Points, Floats]:
+    """The same model for searches and particles: ranges without the bias, and their gradients by the beacon's
+    position and depth. `arms` run from vehicle to beacon, and `heights` down to it."""
+    ranges, across, down = np.empty(len(arms)), np.empty(len(arms), np.complex128), np.empty(len(arms))
+    heights, log_scale = (np.ascontiguousarray(one, np.float64) for one in (heights, log_scale))
+    _slants(np.ascontiguousarray(arms, np.complex128), heights, log_scale, ranges, across, down)
+    return ranges, across, down
+
+
+ECHO_RANGE, ECHO_BEARING, THICKNESS = range(3)
+"""An echo's reading."""
+SONAR_YAW, SURFACE, WALL_NORTH, WALL_EAST, WALL_NORMAL = range(OWN, OWN + 5)
+
+
+@kernel(LINEARISE, allocates=False)
+def wall_echo(readings: Floats, values: Floats, residuals: Floats, jacobians: Floats) -> None:
+    """0 = (position + (range + surface thickness) exp(i (heading + yaw + bearing)) - wall's point) . wall's normal
+
+    `surface` says where in a thick echo the wall lies, in thicknesses beyond its middle.
+    """
+    for row in range(len(readings)):
+        at, J = values[row], jacobians[row, 0]
+        normal = complex(math.cos(at[WALL_NORMAL]), math.sin(at[WALL_NORMAL]))
+        incidence = at[HEADING] + at[SONAR_YAW] + readings[row, ECHO_BEARING] - at[WALL_NORMAL]
+        ray = complex(math.cos(incidence), math.sin(incidence))
+        arm = (readings[row, ECHO_RANGE] + at[SURFACE] * readings[row, THICKNESS]) * ray
+        hit = complex(at[NORTH] - at[WALL_NORTH], at[EAST] - at[WALL_EAST]) * normal.conjugate() + arm
+        residuals[row, 0] = hit.real
+        J[NORTH], J[EAST], J[WALL_NORTH], J[WALL_EAST] = normal.real, normal.imag, -normal.real, -normal.imag
+        J[HEADING] = J[SONAR_YAW] = -arm.imag
+        J[SURFACE], J[WALL_NORMAL] = readings[row, THICKNESS] * ray.real, hit.imag

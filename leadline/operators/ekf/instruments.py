@@ -1,0 +1,208 @@
+"""Stages for the sensors that measure the vehicle's own motion: DVL, compass, gyro and depth."""
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from leadline.navigation.estimators.channel import Channel
+from leadline.navigation.estimators.factors import Measurements
+from leadline.navigation.estimators.smoother import Smoother
+from leadline.navigation.estimators.state import FrameChange, State
+from leadline.navigation.geometry import angles_of, rotation, wrap
+from leadline.navigation.models import instruments, motion, noise, vehicle
+from leadline.navigation.models.vehicle import Calibration, harmonics
+from leadline.operators.dead_reckoning import FROZEN_COMPASS
+from leadline.operators.ekf.sensor import Sensor, SensorInSmoother, SensorState
+from leadline.operators.parameters import param
+from leadline.streams.messages import Attitude, Depth, Dvl
+
+_ANY_HEADING, _ANY_DEPTH = 3.0, 1e4  # rad and m, as sigmas
+
+
+class _Direct(Sensor):
+    """A sensor that reads some of the state outright.
+
+    A reading far from the prediction is either false or a manoeuvre that the motion model did not expect. It is a
+    manoeuvre if the next one misses the same way, and the vehicle could have got there since the last good one.
+    """
+
+    outliers: float = param(
+        0.01, "The share of false readings to expect; with 0, errors are Gaussian", minimum=0, maximum=0.9
+    )
+    gate: float = param(
+        6.0, "The filter refuses an innovation beyond this many sigmas, unless it is a manoeuvre", above=0
+    )
+
+    fastest_change: ClassVar[float]
+    """Of the reading, in one second."""
+
+    def start(self) -> None:
+        self._refused: list[float] | None = None
+        self._accepted_at = -math.inf
+
+    def measure(self, t: float, reading: Sequence[float], sigma: float, channel: Channel) -> None:
+        verdict = channel.update(t, reading, sigma)
+        if verdict.belief <= 0.5:
+            miss, before, size = verdict.residual, self._refused, math.hypot(*verdict.residual)
+            self._refused = miss
+            agrees = before and float(np.dot(miss, before)) > 0.7 * size * math.hypot(*before)
+            if agrees and size <= self.fastest_change * (t - self._accepted_at):
+                quantities = [SensorState.__slots__.index(name) for name in self.reads[: len(miss)]]
+                self.ekf.inflate(quantities, [size**2] * len(miss), self._accepted_at)
+                verdict = channel.update(t, reading, sigma, keep=False)
+        if verdict.belief > 0.5:
+            self._refused, self._accepted_at = None, t
+        self.tell(t, verdict, channel.noise.factor * sigma)
+
+
+class DvlStage(_Direct):
+    """Measure the velocity of `constant_velocity`, and estimate the DVL's yaw, and from water track the current."""
+
+    current_sigma: float = param(noise.CURRENT_SIGMA, "Prior error of the current, m/s", minimum=0, maximum=10)
+
+    reads = ("forward", "starboard", "down", "heading")
+    residual_size, fastest_change, noise_scales = 3, noise.MOST_ACCELERATION, (0.5, 30.0)
+    linearise = staticmethod(instruments.dvl)
+    dvl_yaw = Calibration(noise.DVL_YAW_SIGMA, "rad")
+
+    def start(self) -> None:
+        super().start()
+        self._guards = {"bottom": noise.SpeedGuard(), "water": noise.SpeedGuard()}
+        self._tracks: dict[str, Channel] = {}
+
+    def on_dvl(self, dvl: Dvl) -> None:
+        velocity = dvl.forward, dvl.starboard, dvl.down
+        if not (dvl.valid and self._guards[dvl.reference].allows(dvl.t, velocity)):
+            self.count("rejected")
+        elif self.is_current(dvl):
+            if dvl.reference not in self._tracks:
+                current = Calibration(self.current_sigma, "m/s", noise.CURRENT_TIME)
+                more = {"current_north": current, "current_east": current} if dvl.reference == "water" else {}
+                self._tracks[dvl.reference] = self.open_channel(len(velocity), None, **more)
+            sigma = noise.stated(dvl.sigma, self.sigma or noise.DVL_SIGMA)
+            self.measure(dvl.t, velocity, sigma, self._tracks[dvl.reference])
+
+
+class CompassStage(_Direct):
+    """Measure the heading, and estimate the compass's offset and its deviation curve. Passes on roll and pitch."""
+
+    offset_sigma: float = param(
+        noise.COMPASS_OFFSET_SIGMA, "Prior error common to all headings, rad", minimum=0, maximum=1
+    )
+    deviation_sigma: float = param(
+        noise.DEVIATION_SIGMAS[0], "Prior size of the error that varies with heading, rad", minimum=0, maximum=1
+    )
+
+    reads = ("heading",)
+    fastest_change, noise_scales = noise.FASTEST_TURN, (0.1, 10.0)
+    linearise = staticmethod(instruments.compass)
+
+    def start(self) -> None:
+        super().start()
+        self._freeze = noise.FreezeGuard()
+        self.heading_offset = Calibration(self.offset_sigma, "rad")
+        self.heading_wander = Calibration(noise.COMPASS_WANDER_SIGMA, "rad", noise.COMPASS_WANDER_TIME)
+        for term, sigma in zip(("sin", "cos", "sin2", "cos2"), noise.DEVIATION_SIGMAS, strict=True):
+            setattr(
+                self, f"deviation_{term}", Calibration(self.deviation_sigma * sigma / noise.DEVIATION_SIGMAS[0], "rad")
+            )
+        self._leads = False
+
+    def on_attitude(self, attitude: Attitude) -> None:
+        if not self.is_current(attitude):
+            return
+        ekf, (roll, pitch, heading) = self.ekf, (attitude.roll, attitude.pitch, attitude.heading)
+        if any(self.rotation):
+            roll, pitch, heading = angles_of(rotation(roll, pitch, heading) @ rotation(*self.rotation).T)
+        ekf.state.roll, ekf.state.pitch = roll, pitch
+        if self._freeze.is_frozen(attitude.t, attitude.heading):
+            self.count("rejected")
+            self.warn(FROZEN_COMPASS)
+            return
+        if not self.channels:
+            self._meet(heading)
+        if self._leads:
+            ekf.compass_heading = heading
+        sigma = noise.stated(attitude.sigma, self.sigma or noise.COMPASS_SIGMA)
+        self.measure(attitude.t, (attitude.heading - ekf.convergence, ekf.convergence), sigma, self.channels[0])
+
+    def _meet(self, heading: float) -> None:
+        ekf, deviation = self.ekf, self.open_channel(2).calibrations[-4:]
+        if ekf.compass_heading is None:
+            self._leads = True
+            ekf.motion_unknowns |= dict(enumerate(deviation, motion.DEVIATION))
+            ekf.state.known[0, vehicle.HARMONICS :] = harmonics(heading)
+        if not ekf.heading_is_referenced:
+            angle = wrap(heading - ekf.convergence - ekf.state.x[State.HEADING])
+            if ekf.position_is_referenced and ekf.driver and not ekf.measures_motion:  # the fixes alone made the track
+                ekf.state.x[State.HEADING] += angle
+                speed = abs(ekf.velocity) ** 2
+                ekf.inflate(
+                    [vehicle.HEADING, vehicle.FORWARD, vehicle.STARBOARD], [_ANY_HEADING**2, speed, speed], ekf.time
+                )
+            else:
+                about = ekf.state.position() if ekf.position_is_referenced else 0j
+                ekf.change_frame(FrameChange(angle, about, angle_sigma=_ANY_HEADING), announced=ekf.driver is not None)
+            ekf.heading_is_referenced = True
+
+    def in_smoother(self, measurements: Measurements, smoother: Smoother) -> SensorInSmoother:
+        """Headings from before the first fix were not yet corrected for the north of its grid."""
+        headings, corrected_by = measurements.readings.T
+        headings += corrected_by - self.ekf.convergence
+        return super().in_smoother(measurements, smoother)
+
+    def finish(self) -> None:
+        if self.channels:
+            terms = self.state.x[[one.index for one in self.channels[0].calibrations[-4:]]]
+            curve = [np.dot(harmonics(heading), terms) for heading in np.radians(range(0, 360, 5))]
+            self.figure("largest_compass_deviation", max(map(abs, curve)))
+
+
+class GyroStage(_Direct):
+    """Measure the turn rate of `constant_velocity` with the attitude's `turn_rate`, and estimate the gyro's bias."""
+
+    sigma: float = param(0.01, "Noise of one reading, rad/s", above=0)
+    bias_sigma: float = param(0.02, "Prior error of the bias, rad/s", minimum=0, maximum=1)
+    bias_drift: float = param(3e-5, "How far the bias wanders in one second, rad/s", minimum=0, maximum=1)
+
+    reads = ("turn_rate",)
+    fastest_change = noise.FASTEST_TURN
+    linearise = staticmethod(instruments.gyro)
+
+    def start(self) -> None:
+        super().start()
+        self._freeze = noise.FreezeGuard()
+        self.gyro_bias = Calibration(self.bias_sigma, "rad/s", drift=self.bias_drift)
+
+    def on_attitude(self, attitude: Attitude) -> None:
+        if attitude.turn_rate is None or not self.is_current(attitude):
+            return
+        if self._freeze.is_frozen(attitude.t, (attitude.heading, attitude.turn_rate)):
+            self.count("rejected")
+            return
+        self.ekf.has_gyro = True
+        self.measure(
+            attitude.t, (attitude.turn_rate,), self.sigma, self.channels[0] if self.channels else self.open_channel(1)
+        )
+
+
+class DepthStage(_Direct):
+    """Measure the depth."""
+
+    reads = ("depth",)
+    fastest_change, noise_scales = noise.FASTEST_DIVE, (0.3, 30.0)
+    linearise = staticmethod(instruments.depth)
+
+    def on_depth(self, depth: Depth) -> None:
+        if not self.is_current(depth):
+            return
+        ekf, sigma = self.ekf, noise.stated(depth.sigma, self.sigma or noise.DEPTH_SIGMA)
+        channel = self.channels[0] if self.channels else self.open_channel(1)
+        if ekf.depth_is_measured:
+            self.measure(depth.t, (depth.depth,), sigma, channel)
+        else:
+            ekf.depth_is_measured, self._accepted_at = True, depth.t
+            ekf.state.predict([State.DEPTH], [depth.depth], [[0.0]], [_ANY_DEPTH**2])
+            channel.update(depth.t, (depth.depth,), sigma, share=1.0)

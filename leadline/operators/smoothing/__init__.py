@@ -1,1 +1,0 @@
-"""The `smoother` node, and the aids whose measurements it keeps."""
