@@ -3,11 +3,12 @@
 The names in `__all__`, `leadline.messages` and `leadline.testing` are the public surface. The rest may change.
 """
 
-from leadline.api import read_log, replay, simulate
+from leadline.api import convert, info, read_log, replay, simulate
 from leadline.errors import GraphError, LeadlineError, LogError, OperatorError, ParameterError
 from leadline.graphs.graph import Graph
 from leadline.graphs.registry import operator
-from leadline.live import convert, info, play, run
+from leadline.live.api import play, run
+from leadline.live.receiver import Receiver
 from leadline.navigation.estimators.state import State
 from leadline.navigation.geometry import wrap
 from leadline.navigation.models.vehicle import Calibration
@@ -20,7 +21,6 @@ from leadline.replay.result import Result
 from leadline.report.monitor.server import Monitor
 from leadline.streams.messages import Message
 from leadline.streams.ordering import merge_by_time
-from leadline.streams.receiver import Receiver
 from leadline.streams.senders import Publisher, Sender
 from leadline.streams.sockets import Security, keygen
 from leadline.sweeps.sweep import sweep

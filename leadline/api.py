@@ -12,8 +12,11 @@ from leadline.errors import LeadlineError, LogError, suggest
 from leadline.graphs.graph import Graph
 from leadline.graphs.plan import Plan
 from leadline.navigation.terrain.grid_files import write_geotiff
-from leadline.replay import player
+from leadline.navigation.terrain.octree_file import export_geotiff, is_octree
+from leadline.replay import exports, player
+from leadline.replay.convert import convert_log
 from leadline.replay.csv_log import write_csv_log
+from leadline.replay.inventory import inventory
 from leadline.replay.log import Log, Paths, as_paths, open_log
 from leadline.replay.pace import Pace
 from leadline.replay.recorded import differences, settings_to_repeat
@@ -26,6 +29,7 @@ from leadline.simulation.scenarios import SCENARIOS
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import TOPICS, Event, Message
 
+Notice = Callable[[str], None]
 Progress = Callable[[float], None]
 
 
@@ -153,3 +157,29 @@ def simulate(
     if dive.seabed:
         write_geotiff(truth / "seabed.tif", dive.seabed, dive.crs)
     return counts
+
+
+def convert(source: Paths, dest: str | Path, *, json: bool = False, on_warning: Notice | None = None) -> dict[str, int]:
+    """Write a log as a new folder of CSV, or FILE.mcap. With `json`, Foxglove and Lichtblick can open that.
+
+    A map.octree is written as FILE.tif, and a run's results as FILE.geojson or FILE.tum.
+    Gives the number of rows of each topic, or of cells.
+    """
+    first, *others = as_paths(source)
+    if Path(dest).suffix.lower() in exports.SUFFIXES:
+        if others:
+            raise LeadlineError(f"{dest} is made from one output folder or table, not from several")
+        return exports.export(first, Path(dest))
+    if first.is_file() and is_octree(first) and not others:
+        return {"cells": export_geotiff(first, Path(dest))}
+    log = open_log(source, None)
+    try:
+        counts = convert_log(log, Path(dest), json)
+    finally:
+        log.ledger.tell(on_warning)
+    return counts
+
+
+def info(log: Paths) -> dict[str, Any]:
+    """A log's topics with their rates and gaps, and for a recording the run that made it."""
+    return inventory(open_log(log, None))

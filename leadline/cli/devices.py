@@ -5,12 +5,12 @@ from typing import Annotated
 
 import typer
 
-from leadline import live
 from leadline.cli.network import Allow, Devices, Insecure, Key, ServerKey, ready, show_counts, stop_on_signals
 from leadline.cli.options import LogPaths
 from leadline.cli.terminal import say, warn
 from leadline.errors import LeadlineError
-from leadline.streams.receiver import Receiver
+from leadline.live import api
+from leadline.live.receiver import Receiver
 from leadline.streams.senders import Publisher, Sender
 from leadline.streams.sockets import Security
 
@@ -57,5 +57,5 @@ def emulate(
     insecure: Insecure = False,
 ) -> None:
     """Play a log as instruments would send it, to try a set-up with no hardware."""
-    sent = live.emulate(log, device or [], stop_on_signals(), speed, insecure, lambda: ready({}), warn)
+    sent = api.emulate(log, device or [], stop_on_signals(), speed, insecure, lambda: ready({}), warn)
     say("Sent " + ", ".join(f"{count:,} as {name}" for name, count in sent.items()))

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from leadline import live
+from leadline import api
 from leadline.cli.options import LogPaths
 from leadline.cli.terminal import say, show_table, warn
 
@@ -18,7 +18,7 @@ def info(
     ] = False,
 ) -> None:
     """List a log's topics, with their rates and gaps."""
-    found = live.info(log)
+    found = api.info(log)
     if as_json:
         print(json.dumps(found, indent=2))
         return
@@ -49,5 +49,5 @@ def convert(
     as_json: Annotated[bool, typer.Option("--json", help="Write JSON channels, for Foxglove and Lichtblick.")] = False,
 ) -> None:
     """Convert logs to CSV or MCAP, a run's results to GeoJSON or TUM, or a map.octree to GeoTIFF."""
-    counts = live.convert(source, dest, json=as_json, on_warning=warn)
+    counts = api.convert(source, dest, json=as_json, on_warning=warn)
     say(f"Wrote {dest}: " + (", ".join(f"{count:,} {topic}" for topic, count in counts.items()) or "no messages"))

@@ -12,7 +12,6 @@ from typing import Annotated, cast
 import msgspec
 import typer
 
-from leadline import live
 from leadline.cli.options import (
     GraphName,
     LogPaths,
@@ -28,15 +27,16 @@ from leadline.cli.options import (
 )
 from leadline.cli.terminal import note, say, showing_result, warn
 from leadline.errors import LeadlineError
-from leadline.replay.live import admitted
-from leadline.replay.recorder import Recorder
+from leadline.live import api
+from leadline.live.admission import admitted
+from leadline.live.receiver import DEFAULT_MAX_DELAY, Receiver
+from leadline.live.recorder import Recorder
 from leadline.streams import sockets
 from leadline.streams.devices.parser import OTHER_KINDS
 from leadline.streams.devices.spec import PARSERS
 from leadline.streams.fields import encode_numpy
 from leadline.streams.messages import Message
 from leadline.streams.queues import Overflow, Queue
-from leadline.streams.receiver import DEFAULT_MAX_DELAY, Receiver
 from leadline.streams.sockets import Security
 from leadline.streams.wire import fields_of
 
@@ -125,7 +125,7 @@ def run(
 ) -> None:
     """Run a graph on messages from the network. Ctrl-C or SIGTERM ends it and writes the output folder."""
     with showing_result(out) as show, monitoring(watched, monitor_at) as monitor:
-        result = live.run(
+        result = api.run(
             graph,
             stop=stop_on_signals(),
             listen=listen or (),
@@ -161,7 +161,7 @@ def play(
 ) -> None:
     """Push a log to a listener, without loss."""
     security = Security(key=key, server_key=server_key)
-    say(f"Sent {live.play(log, to, speed=speed, start=start, end=end, security=security, on_warning=warn):,} messages")
+    say(f"Sent {api.play(log, to, speed=speed, start=start, end=end, security=security, on_warning=warn):,} messages")
 
 
 def record(

@@ -7,44 +7,22 @@ from pathlib import Path
 
 from leadline.graphs.hosts import Part
 from leadline.graphs.plan import Source
+from leadline.live import link
+from leadline.live.admission import IDLE, admitted
+from leadline.live.receiver import Receiver
+from leadline.live.recorder import Recorder
 from leadline.navigation.jit import warm
 from leadline.operators.contract import Handler
-from leadline.replay import link
-from leadline.replay.recorder import Recorder
 from leadline.replay.result import Result
 from leadline.replay.run import Run
 from leadline.streams.devices.position import PositionOutlet
 from leadline.streams.estimates import File
 from leadline.streams.messages import RESTART, Event, Message
 from leadline.streams.queues import Queue
-from leadline.streams.receiver import Receiver
 from leadline.streams.senders import Publisher, Sender
 
-_IDLE = 0.05  # s
-_SLICE = 0.02  # s of work between reads, for the policies that drop
 _WAIT_FOR_END = 10.0  # s that a host which is told to stop waits in silence for the one before it
 _FLUSH_EVERY = 1.0  # s
-
-
-def admitted(
-    receiver: Receiver, queue: Queue[Message], stopping: Callable[[], bool], idle: Callable[[], None]
-) -> Iterator[Event]:
-    """The receiver's messages through the queue's policy, until told to stop; then all that has arrived."""
-    while not stopping():
-        events = receiver._step(0.0 if len(queue) else _IDLE)[0]
-        if queue.overflow == "block":  # while these run nothing is read, and ZeroMQ's own queues push back
-            yield from events
-        else:
-            for event in events:
-                queue.put(event)
-            end = time.monotonic() + _SLICE
-            while len(queue) and time.monotonic() < end:
-                yield queue.take()
-        idle()
-    for event in receiver._drain():
-        queue.put(event)
-    while len(queue):
-        yield queue.take()
 
 
 def warm_kernels(part: Part) -> None:
@@ -140,7 +118,7 @@ class LiveRun:
         unpacker = link.Unpacker(self._part.plan, self._part.incoming or [], ledger)
         heard = None
         while not (stopping() and (heard is None or time.monotonic() - heard > _WAIT_FOR_END)):
-            for _, frame in self._receiver._step(_IDLE)[0]:
+            for _, frame in self._receiver._step(IDLE)[0]:
                 assert isinstance(frame, link.Crossing)
                 if heard is None and frame.number:
                     ledger.warn(f"joined late: the first {frame.number} frames from the host before are missing here")

@@ -1,24 +1,22 @@
-"""The functions behind the commands that use the network, and those that handle recordings."""
+"""The functions behind the commands that use the network."""
 
 import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
-from leadline.api import conclude
+from leadline.api import Notice, conclude
 from leadline.errors import LeadlineError
 from leadline.graphs.graph import Graph
 from leadline.graphs.hosts import Part, part_of
-from leadline.navigation.terrain.octree_file import export_geotiff, is_octree
-from leadline.replay import exports, link, player
-from leadline.replay.convert import convert_log
-from leadline.replay.inventory import inventory
-from leadline.replay.live import LiveRun, warm_kernels
-from leadline.replay.log import Paths, as_paths, open_log
+from leadline.live import link
+from leadline.live.receiver import DEFAULT_MAX_DELAY, Receiver, as_list
+from leadline.live.recorder import Recorder, about_run
+from leadline.live.run import LiveRun, warm_kernels
+from leadline.replay import player
+from leadline.replay.log import Paths, open_log
 from leadline.replay.pace import Pace
-from leadline.replay.recorder import Recorder, about_run
 from leadline.replay.result import Result
 from leadline.report.monitor.server import Monitor
 from leadline.simulation.emulators import EMULATORS
@@ -28,11 +26,8 @@ from leadline.streams.devices.spec import Spec
 from leadline.streams.estimates import Pose
 from leadline.streams.messages import RESTART, Message
 from leadline.streams.queues import Overflow, Queue, check_policy
-from leadline.streams.receiver import DEFAULT_MAX_DELAY, Receiver, as_list
 from leadline.streams.senders import Publisher, Sender
 from leadline.streams.sockets import Security
-
-Notice = Callable[[str], None]
 
 
 def run(
@@ -180,29 +175,3 @@ def emulate(
                 emulator.take(*event)
         stop.wait(0.1)
     return {emulator.ledger.name: emulator.ledger.counts["sent"] for emulator in emulators}
-
-
-def convert(source: Paths, dest: str | Path, *, json: bool = False, on_warning: Notice | None = None) -> dict[str, int]:
-    """Write a log as a new folder of CSV, or FILE.mcap. With `json`, Foxglove and Lichtblick can open that.
-
-    A map.octree is written as FILE.tif, and a run's results as FILE.geojson or FILE.tum.
-    Gives the number of rows of each topic, or of cells.
-    """
-    first, *others = as_paths(source)
-    if Path(dest).suffix.lower() in exports.SUFFIXES:
-        if others:
-            raise LeadlineError(f"{dest} is made from one output folder or table, not from several")
-        return exports.export(first, Path(dest))
-    if first.is_file() and is_octree(first) and not others:
-        return {"cells": export_geotiff(first, Path(dest))}
-    log = open_log(source, None)
-    try:
-        counts = convert_log(log, Path(dest), json)
-    finally:
-        log.ledger.tell(on_warning)
-    return counts
-
-
-def info(log: Paths) -> dict[str, Any]:
-    """A log's topics with their rates and gaps, and for a recording the run that made it."""
-    return inventory(open_log(log, None))

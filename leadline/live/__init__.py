@@ -1,0 +1,1 @@
+"""A graph on feeds: admission, recording, and the links between hosts."""
