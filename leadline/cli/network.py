@@ -26,14 +26,14 @@ from leadline.cli.options import (
     settings,
 )
 from leadline.cli.terminal import note, say, showing_result, warn
+from leadline.devices.parser import OTHER_KINDS
+from leadline.devices.spec import PARSERS
 from leadline.errors import LeadlineError
 from leadline.live import api
 from leadline.live.admission import admitted
 from leadline.live.receiver import DEFAULT_MAX_DELAY, Receiver
 from leadline.live.recorder import Recorder
 from leadline.streams import sockets
-from leadline.streams.devices.parser import OTHER_KINDS
-from leadline.streams.devices.spec import PARSERS
 from leadline.streams.fields import encode_numpy
 from leadline.streams.messages import Message
 from leadline.streams.queues import Overflow, Queue

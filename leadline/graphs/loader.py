@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from leadline.devices.spec import PARSERS, Spec
 from leadline.errors import GraphError, LeadlineError, excerpt, suggest
 from leadline.graphs import checks, hosts
 from leadline.graphs.components import build_component, label_of
@@ -18,7 +19,6 @@ from leadline.graphs.source import Section, parse, read_text
 from leadline.operators.contract import Component, Operator
 from leadline.operators.ekf.node import Ekf
 from leadline.operators.ekf.stage import Stage
-from leadline.streams.devices.spec import PARSERS, Spec
 from leadline.streams.earth import frame_named
 from leadline.streams.sockets import normalise
 

@@ -7,6 +7,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from leadline.api import Notice, conclude
+from leadline.devices.position import KINDS as POSITION_KINDS
+from leadline.devices.position import PositionOutlet, without_echo
+from leadline.devices.spec import Spec
 from leadline.errors import LeadlineError
 from leadline.graphs.graph import Graph
 from leadline.graphs.hosts import Part, part_of
@@ -20,9 +23,6 @@ from leadline.replay.pace import Pace
 from leadline.replay.result import Result
 from leadline.report.monitor.server import Monitor
 from leadline.simulation.emulators import EMULATORS
-from leadline.streams.devices.position import KINDS as POSITION_KINDS
-from leadline.streams.devices.position import PositionOutlet, without_echo
-from leadline.streams.devices.spec import Spec
 from leadline.streams.estimates import Pose
 from leadline.streams.messages import RESTART, Message
 from leadline.streams.queues import Overflow, Queue, check_policy

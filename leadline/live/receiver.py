@@ -13,10 +13,10 @@ import zmq.asyncio
 from reactivex import Observable, abc, operators
 from reactivex.disposable import CompositeDisposable, Disposable
 
+from leadline.devices.driver import Devices
+from leadline.devices.spec import Spec
 from leadline.errors import LeadlineError, excerpt, suggest
 from leadline.streams import wire
-from leadline.streams.devices.driver import Devices
-from leadline.streams.devices.spec import Spec
 from leadline.streams.fields import explain
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import RESTART, TOPICS, Event, Message

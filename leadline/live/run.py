@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
+from leadline.devices.position import PositionOutlet
 from leadline.graphs.hosts import Part
 from leadline.graphs.plan import Source
 from leadline.live import link
@@ -15,7 +16,6 @@ from leadline.navigation.jit import warm
 from leadline.operators.contract import Handler
 from leadline.replay.result import Result
 from leadline.replay.run import Run
-from leadline.streams.devices.position import PositionOutlet
 from leadline.streams.estimates import File
 from leadline.streams.messages import RESTART, Event, Message
 from leadline.streams.queues import Queue

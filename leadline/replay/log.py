@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from leadline.devices.parser import NoOptions, read_options
 from leadline.errors import LogError, excerpt, suggest
 from leadline.replay.csv_log import CsvLog, topic_of
 from leadline.replay.formats import ros
@@ -16,7 +17,6 @@ from leadline.replay.mcap_records import MAGIC
 from leadline.replay.merging import Content, Part, merged, settle_names
 from leadline.replay.table_topic import TableTopic
 from leadline.replay.timeline import Span, check_clocks, whole_span
-from leadline.streams.devices.parser import NoOptions, read_options
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import TOPICS, Event, Message
 

@@ -8,12 +8,12 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from leadline.devices import nmea, ping360
+from leadline.devices.driver import LinkThread, host_time
+from leadline.devices.mavlink import Codec
+from leadline.devices.spec import Spec
+from leadline.devices.waterlinked import crc8
 from leadline.navigation.geometry import wrap
-from leadline.streams.devices import nmea, ping360
-from leadline.streams.devices.driver import LinkThread, host_time
-from leadline.streams.devices.mavlink import Codec
-from leadline.streams.devices.spec import Spec
-from leadline.streams.devices.waterlinked import crc8
 from leadline.streams.messages import Attitude, Depth, Dvl, Fix, Message, Sonar
 
 _FRESH = 1.0  # s for which a beam may answer a request

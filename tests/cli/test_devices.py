@@ -17,8 +17,8 @@ from support import ROOT, Process, cli, eventually, free_endpoint, tables, write
 
 import leadline
 from leadline import LeadlineError, Receiver
+from leadline.devices import driver, position
 from leadline.messages import Attitude, Dvl, Fix
-from leadline.streams.devices import driver, position
 
 
 def bound(kind=socket.SOCK_DGRAM):

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from leadline.streams.devices.parser import Parser
+from leadline.devices.parser import Parser
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from leadline.devices.parser import BAD_RECORD, Reader
 from leadline.replay.formats.files import Content, mapped
-from leadline.streams.devices.parser import BAD_RECORD, Reader
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event, Floats
 

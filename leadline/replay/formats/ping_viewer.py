@@ -6,10 +6,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from leadline.devices.parser import skip_damaged
+from leadline.devices.ping360 import Ping360
 from leadline.errors import LogError
 from leadline.replay.formats.files import Content, mapped
-from leadline.streams.devices.parser import skip_damaged
-from leadline.streams.devices.ping360 import Ping360
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from leadline.devices.parser import LineParser
 from leadline.errors import LogError
 from leadline.replay.formats.files import through
-from leadline.streams.devices.parser import LineParser
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event, Odometry, Range
 

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 from msgspec import Struct
 
+from leadline.devices.mavlink import Tlog
+from leadline.devices.nmea import Nmea
+from leadline.devices.parser import NoOptions, Parser, Water
+from leadline.devices.pd0 import Pd0
+from leadline.devices.pd6 import Pd6
+from leadline.devices.ping360 import Ping360
+from leadline.devices.waterlinked import WaterLinked
 from leadline.errors import LogError
 from leadline.replay.formats import gsf, ping_viewer, pyfg, ros, ros_bags
 from leadline.replay.formats.files import through
 from leadline.replay.mcap_records import MAGIC
-from leadline.streams.devices.mavlink import Tlog
-from leadline.streams.devices.nmea import Nmea
-from leadline.streams.devices.parser import NoOptions, Parser, Water
-from leadline.streams.devices.pd0 import Pd0
-from leadline.streams.devices.pd6 import Pd6
-from leadline.streams.devices.ping360 import Ping360
-from leadline.streams.devices.waterlinked import WaterLinked
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from leadline.devices.parser import Water
 from leadline.navigation.geometry import heading_rate, wrap
-from leadline.streams.devices.parser import Water
 from leadline.streams.messages import Floats
 
 Found = Iterator[tuple[str, dict[str, Any]]]

@@ -4,9 +4,9 @@ import math
 import re
 from typing import Any, ClassVar
 
+from leadline.devices.parser import FrameParser, Water
 from leadline.extras import require
 from leadline.navigation.geometry import heading_rate
-from leadline.streams.devices.parser import FrameParser, Water
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Attitude, Depth, Dvl, Fix
 

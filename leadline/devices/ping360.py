@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
+from leadline.devices.parser import FrameParser, SoundSpeed
 from leadline.navigation.geometry import wrap
-from leadline.streams.devices.parser import FrameParser, SoundSpeed
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Sonar
 

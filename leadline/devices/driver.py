@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+from leadline.devices.links import Link
+from leadline.devices.spec import PARSERS, Spec
 from leadline.errors import LeadlineError
-from leadline.streams.devices.links import Link
-from leadline.streams.devices.spec import PARSERS, Spec
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event
 

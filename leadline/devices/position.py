@@ -4,11 +4,11 @@ import math
 import time
 from contextlib import suppress
 
+from leadline.devices import nmea
+from leadline.devices.driver import LinkThread, host_time
+from leadline.devices.mavlink import Codec
+from leadline.devices.spec import Spec
 from leadline.navigation.geometry import major_sigma
-from leadline.streams.devices import nmea
-from leadline.streams.devices.driver import LinkThread, host_time
-from leadline.streams.devices.mavlink import Codec
-from leadline.streams.devices.spec import Spec
 from leadline.streams.estimates import Pose
 
 KINDS = ("nmea", "mavlink")

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from functools import reduce
 from typing import Any
 
-from leadline.streams.devices.parser import LineParser
+from leadline.devices.parser import LineParser
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Attitude, Event, Fix
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from leadline.streams.devices.parser import LineParser
+from leadline.devices.parser import LineParser
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Attitude, Dvl
 

@@ -8,9 +8,9 @@ from datetime import UTC, datetime
 import numpy as np
 from msgspec import Struct
 
+from leadline.devices.parser import FrameParser
 from leadline.navigation.arrays import Floats
 from leadline.navigation.geometry import angles_of, rotation
-from leadline.streams.devices.parser import FrameParser
 from leadline.streams.messages import Attitude, Depth, Dvl, Multibeam
 
 _FIXED, _VARIABLE, _BOTTOM = 0x0000, 0x0080, 0x0600

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from leadline.streams.devices.parser import LineParser
+from leadline.devices.parser import LineParser
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Attitude, Depth, Dvl
 

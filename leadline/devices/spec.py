@@ -4,15 +4,15 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
+from leadline.devices.links import Address, Link
+from leadline.devices.mavlink import Mavlink
+from leadline.devices.nmea import Nmea
+from leadline.devices.parser import Parser, read_options
+from leadline.devices.pd0 import Pd0
+from leadline.devices.pd6 import Pd6
+from leadline.devices.ping360 import Ping360
+from leadline.devices.waterlinked import WaterLinked
 from leadline.errors import LeadlineError, excerpt, suggest
-from leadline.streams.devices.links import Address, Link
-from leadline.streams.devices.mavlink import Mavlink
-from leadline.streams.devices.nmea import Nmea
-from leadline.streams.devices.parser import Parser, read_options
-from leadline.streams.devices.pd0 import Pd0
-from leadline.streams.devices.pd6 import Pd6
-from leadline.streams.devices.ping360 import Ping360
-from leadline.streams.devices.waterlinked import WaterLinked
 from leadline.streams.wire import TOPIC_PATTERN
 
 PARSERS: dict[str, type[Parser]] = {

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from records import BAD
 from scipy.spatial.transform import Rotation
 
+from leadline.devices import nmea
+from leadline.devices.parser import read_options
+from leadline.devices.spec import PARSERS
 from leadline.messages import Attitude, Depth, Dvl
-from leadline.streams.devices import nmea
-from leadline.streams.devices.parser import read_options
-from leadline.streams.devices.spec import PARSERS
 from leadline.streams.ledger import Ledger
 from leadline.streams.wire import encode
 
