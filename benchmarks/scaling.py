@@ -10,9 +10,9 @@ import numpy as np
 from timing import LEADLINE, Row, own_peak, process
 
 import leadline
+from leadline.formats.csv_log import write_csv_log
+from leadline.formats.grid_files import GridFile, write_geotiff
 from leadline.messages import Depth
-from leadline.navigation.terrain.grid_files import GridFile, write_geotiff
-from leadline.replay.csv_log import write_csv_log
 from leadline.simulation.scenarios import SCENARIOS
 from leadline.simulation.sensors import Ranger
 

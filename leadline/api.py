@@ -9,13 +9,14 @@ import reactivex
 from reactivex import Observable
 
 from leadline.errors import LeadlineError, LogError, suggest
+from leadline.formats import exports
+from leadline.formats.convert import convert_log
+from leadline.formats.csv_log import write_csv_log
+from leadline.formats.grid_files import write_geotiff
+from leadline.formats.octree_file import export_geotiff, is_octree
 from leadline.graphs.graph import Graph
 from leadline.graphs.plan import Plan
-from leadline.navigation.terrain.grid_files import write_geotiff
-from leadline.navigation.terrain.octree_file import export_geotiff, is_octree
-from leadline.replay import exports, player
-from leadline.replay.convert import convert_log
-from leadline.replay.csv_log import write_csv_log
+from leadline.replay import player
 from leadline.replay.inventory import inventory
 from leadline.replay.log import Log, Paths, as_paths, open_log
 from leadline.replay.pace import Pace

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import stats
 
 import leadline
+from leadline.formats.csv_log import write_csv_log
 from leadline.messages import Tick
-from leadline.replay.csv_log import write_csv_log
 
 _scratch = tempfile.TemporaryDirectory(prefix="leadline-study-")
 SCRATCH = Path(_scratch.name)

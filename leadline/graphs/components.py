@@ -9,9 +9,9 @@ from typing import Any
 from reactivex import Observable, never
 
 from leadline.errors import GraphError, LeadlineError, ParameterError, excerpt
+from leadline.formats.yaml_source import Section
 from leadline.graphs.registry import describe_exception, find_operator
 from leadline.graphs.settings import Settings, Value, substitute
-from leadline.graphs.source import Section
 from leadline.operators.contract import Component, inputs_of, outputs_of
 from leadline.operators.parameters import parameters_of
 from leadline.operators.rx_node import RxNode

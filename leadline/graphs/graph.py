@@ -8,10 +8,10 @@ from typing import Any, Self
 from reactivex import Observable, abc
 
 from leadline.errors import GraphError
+from leadline.formats.yaml_source import Section, located
 from leadline.graphs.loader import Document, compile_graph, read_document
 from leadline.graphs.plan import Plan
 from leadline.graphs.runtime import Runtime
-from leadline.graphs.source import Section, located
 from leadline.streams.messages import Event, Message
 
 

@@ -10,12 +10,12 @@ from typing import Any
 
 from leadline.devices.spec import PARSERS, Spec
 from leadline.errors import GraphError, LeadlineError, excerpt, suggest
+from leadline.formats.yaml_source import Section, parse, read_text
 from leadline.graphs import checks, hosts
 from leadline.graphs.components import build_component, label_of
 from leadline.graphs.plan import ON_ERROR, Edge, GraphInput, Node, Plan, Source
 from leadline.graphs.registry import bundled_graphs, find_message_type
 from leadline.graphs.settings import Settings, Typed, Value, substitute
-from leadline.graphs.source import Section, parse, read_text
 from leadline.operators.contract import Component, Operator
 from leadline.operators.ekf.node import Ekf
 from leadline.operators.ekf.stage import Stage

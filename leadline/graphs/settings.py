@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from leadline.errors import GraphError, ParameterError, excerpt, suggest
-from leadline.graphs.source import Section, parse
+from leadline.formats.yaml_source import Section, parse
 from leadline.operators.parameters import Parameter
 
 

@@ -8,8 +8,8 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
+from leadline.formats.mcap.writer import McapWriter
 from leadline.graphs.plan import Plan
-from leadline.replay.mcap_writer import McapWriter
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event
 

@@ -1,1 +1,1 @@
-"""Logs in and results out: file formats, pacing, and one run of a graph."""
+"""A graph on a log: opening and pacing the log, one run, its output folder, and scoring."""

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from leadline.errors import LogError
+from leadline.formats.csv_log import topic_files
+from leadline.formats.tables.sheet import Sheet
+from leadline.formats.tables.table import Table
 from leadline.navigation.arrays import Floats
 from leadline.navigation.geometry import rigid_fit
-from leadline.replay.csv_log import topic_files
 from leadline.streams.estimates import UNKNOWN
-from leadline.streams.tables.sheet import Sheet
-from leadline.streams.tables.table import Table
 
 _TRACKS = ("trajectory", "smoothed", "dead_reckoning", "track")
 _COVARIANCE = ["var_north", "cov_north_east", "var_east"]

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from leadline.errors import LeadlineError
-from leadline.replay.cells import row_writer
-from leadline.replay.exports import GEOJSON, feature_collection, geo_features
+from leadline.formats.cells import row_writer
+from leadline.formats.exports import GEOJSON, feature_collection, geo_features
 from leadline.streams.estimates import File
 from leadline.streams.messages import Message
 

@@ -7,16 +7,16 @@ from pathlib import Path
 
 from leadline.devices.parser import NoOptions, read_options
 from leadline.errors import LogError, excerpt, suggest
-from leadline.replay.csv_log import CsvLog, topic_of
-from leadline.replay.formats import ros
-from leadline.replay.formats.recognition import FORMATS, ROS, Format, format_of, start_of
-from leadline.replay.formats.record_log import RecordLog
-from leadline.replay.mapping import Source, is_mapping, read_mapping
-from leadline.replay.mcap_log import McapLog
-from leadline.replay.mcap_records import MAGIC
-from leadline.replay.merging import Content, Part, merged, settle_names
-from leadline.replay.table_topic import TableTopic
-from leadline.replay.timeline import Span, check_clocks, whole_span
+from leadline.formats.csv_log import CsvLog, topic_of
+from leadline.formats.mapping import Source, is_mapping, read_mapping
+from leadline.formats.mcap.log import McapLog
+from leadline.formats.mcap.records import MAGIC
+from leadline.formats.recognition import FORMATS, ROS, Format, format_of, start_of
+from leadline.formats.record_log import RecordLog
+from leadline.formats.ros import topics as ros_topics
+from leadline.formats.table_topic import TableTopic
+from leadline.formats.timeline import Span, check_clocks, whole_span
+from leadline.replay.merging import Content, Part, merged, mounting_of, settle_names
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import TOPICS, Event, Message
 
@@ -60,6 +60,8 @@ def open_log(given: Paths, wanted: Wanted) -> Log:
     for path in paths:
         mapped = not path.is_dir() and is_mapping(start_of(path))
         sources += read_mapping(path, wanted or {}) if mapped else [Source(path)]
+    for source in sources:
+        mounting_of(source)  # a wrong value is refused before anything is read
     parts = [part for source in sources for part in _parts(source, wanted, ledger)]
     return Log(", ".join(map(str, paths)), parts, wanted, ledger)
 
@@ -109,8 +111,10 @@ def _content(source: Source, kind: Format | None, wanted: Wanted, ledger: Ledger
     except ValueError as error:
         raise LogError(f"{source.where}: {error}") from None
     if kind is ROS and source.topic and source.message_type and (source.own_topic or "").startswith("/"):
-        choice = ros.Selection(str(source.own_topic), source.topic, source.message_type, source.origins, source.enu)
-        return RecordLog(path, partial(ros.read, path, options, selection=choice), None, ledger)
+        choice = ros_topics.Selection(
+            str(source.own_topic), source.topic, source.message_type, source.origins, source.enu
+        )
+        return RecordLog(path, partial(ros_topics.read, path, options, selection=choice), None, ledger)
     start = b"" if kind else start_of(path)
     is_mcap = not kind and MAGIC.startswith(start[: len(MAGIC)]) and bool(start or path.suffix == ".mcap")
     if kind or is_mcap:

@@ -7,10 +7,11 @@ from typing import Protocol
 
 from msgspec.structs import replace
 
-from leadline.errors import LogError
+from leadline.errors import LogError, ParameterError
+from leadline.formats.mapping import Source
+from leadline.formats.timeline import Span
 from leadline.operators.contract import Standalone
-from leadline.replay.mapping import Source
-from leadline.replay.timeline import Span
+from leadline.operators.mounting import Mounting
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Attitude, Event, Message
 
@@ -44,7 +45,16 @@ class Part:
     @property
     def is_plain(self) -> bool:
         unchanged = self.names == {topic: topic for topic in self.content.topics}
-        return unchanged and not (self.source.clock_offset or self.source.mounting)
+        return unchanged and not self.source.clock_offset and self.source.mounting is None
+
+
+def mounting_of(source: Source) -> Mounting | None:
+    if source.mounting is None:
+        return None
+    try:
+        return Mounting(**source.mounting)
+    except ParameterError as error:
+        raise LogError(f"{source.mounting.where}: mounting: {error}") from None
 
 
 def settle_names(parts: Sequence[Part], wanted: Mapping[str, object] | None, ledger: Ledger) -> None:
@@ -78,7 +88,8 @@ def merged(parts: Sequence[Part], topics: Sequence[str], ledger: Ledger) -> Iter
     """Messages of equal time come in the order of `topics`."""
     ranks = {topic: rank for rank, topic in enumerate(topics)}
     moved: list[Message] = []
-    mounts = {n: Standalone(p.source.mounting, {"out": moved.append}) for n, p in enumerate(parts) if p.source.mounting}
+    mountings = [mounting_of(part.source) for part in parts]
+    mounts = {n: Standalone(mounting, {"out": moved.append}) for n, mounting in enumerate(mountings) if mounting}
     streams = [_renamed(part, number, ledger) for number, part in enumerate(parts)]
     for number, topic, message in heapq.merge(*streams, key=lambda item: (item[2].t, ranks[item[1]])):
         if number in mounts:

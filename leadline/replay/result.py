@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from leadline.errors import suggest
+from leadline.formats.cells import to_array
 from leadline.graphs.plan import Plan
-from leadline.replay.cells import to_array
 from leadline.streams.estimates import File
 from leadline.streams.messages import Message
 

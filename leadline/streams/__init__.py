@@ -1,1 +1,1 @@
-"""Message types and their order in time."""
+"""Message types, their order in time, the wire format, and ZeroMQ."""

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from leadline.errors import LeadlineError
-from leadline.replay.cells import quote
+from leadline.formats.cells import quote
 from leadline.sweeps.jobs import Job
 from leadline.sweeps.work import Outcome
 

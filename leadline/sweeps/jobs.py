@@ -10,12 +10,12 @@ from itertools import product
 from pathlib import Path
 
 from leadline.errors import GraphError, LeadlineError, LogError, excerpt
+from leadline.formats.mapping import is_mapping, read_mapping
+from leadline.formats.recognition import start_of
 from leadline.graphs.graph import Graph
 from leadline.graphs.loader import is_graph, read_document
 from leadline.graphs.registry import bundled_graphs
 from leadline.graphs.settings import Typed
-from leadline.replay.formats.recognition import start_of
-from leadline.replay.mapping import is_mapping, read_mapping
 from leadline.version import __version__
 
 MAX_RUNS = 100_000

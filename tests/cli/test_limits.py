@@ -16,7 +16,7 @@ import zstandard
 from support import COMMAND, write
 
 import leadline
-from leadline.navigation.terrain import octree_file
+from leadline.formats import octree_file
 
 MEMORY, SECONDS, GIB = 2**30, 30, 2**30
 HEAD = "leadline: 1\ninputs: {depth: Depth}\n"

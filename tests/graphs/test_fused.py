@@ -6,8 +6,8 @@ from pyproj import Geod
 from support import Flight, cli, places
 
 import leadline
+from leadline.formats.grid_files import write_geotiff
 from leadline.messages import Attitude, Dvl, Fix, Multibeam
-from leadline.navigation.terrain.grid_files import write_geotiff
 
 
 def test_the_demo_beats_each_aid_alone(tmp_path):

@@ -6,8 +6,8 @@ from msgspec.structs import replace
 from support import Flight, write
 
 import leadline
+from leadline.formats.grid_files import write_geotiff
 from leadline.messages import Multibeam, Range, Tof
-from leadline.navigation.terrain.grid_files import write_geotiff
 
 RUNS = [
     ("beacon-tracking", "lbl", 120, {"method": "ekf"}),

@@ -8,9 +8,9 @@ from msgspec.structs import replace
 from support import Flight, places, write
 
 import leadline
+from leadline.formats.grid_files import write_geotiff
 from leadline.graphs.registry import bundled_graphs
 from leadline.messages import Dvl, Pose
-from leadline.navigation.terrain.grid_files import write_geotiff
 from leadline.simulation.scenarios import BEACON_DEPTH, BOXIN_DEPTH
 
 ONSET, END, OUTAGE = 100, 200, 600

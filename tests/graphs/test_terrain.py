@@ -7,9 +7,9 @@ from pyproj import Proj
 from support import cli, places
 
 import leadline
+from leadline.formats.grid_files import GridFile, write_geotiff
 from leadline.messages import Attitude, Cloud, Fix, Multibeam, Pose
 from leadline.navigation.terrain.casting import Raster
-from leadline.navigation.terrain.grid_files import GridFile, write_geotiff
 from leadline.navigation.terrain.height_map import HeightMap
 from leadline.simulation.scenarios import over_terrain, survey
 from leadline.simulation.seabed import make_seabed, seabed_depth

@@ -9,7 +9,7 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial.transform import Rotation
 
 from leadline import LeadlineError
-from leadline.navigation.terrain import octree_file
+from leadline.formats import octree_file
 from leadline.navigation.terrain.casting import Raster, beam_directions
 from leadline.navigation.terrain.height_map import HeightMap
 from leadline.navigation.terrain.octree import Forest, Octree

@@ -11,8 +11,8 @@ import leadline
 import leadline.messages
 import leadline.testing
 from leadline.cli import app
+from leadline.formats.octree_file import export_geotiff
 from leadline.graphs.registry import bundled_graphs
-from leadline.navigation.terrain.octree_file import export_geotiff
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
 

@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 
 from leadline.errors import LeadlineError
+from leadline.formats.grid_files import GridFile
+from leadline.formats.octree_file import is_octree, read_octree
 from leadline.navigation.arrays import Floats
 from leadline.navigation.models import noise
 from leadline.navigation.terrain.casting import Terrain, beam_directions
-from leadline.navigation.terrain.grid_files import GridFile
 from leadline.navigation.terrain.matching import Ping
-from leadline.navigation.terrain.octree_file import is_octree, read_octree
 from leadline.navigation.terrain.surface import Surface, Voxels
 from leadline.operators.contract import Component
 from leadline.operators.parameters import param

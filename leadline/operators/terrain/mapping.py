@@ -5,9 +5,9 @@ from collections import deque
 
 import numpy as np
 
+from leadline.formats.octree_file import to_bytes
 from leadline.navigation.terrain.matching import Ping
 from leadline.navigation.terrain.octree import Forest, Octree
-from leadline.navigation.terrain.octree_file import to_bytes
 from leadline.navigation.terrain.surface import Surface
 from leadline.operators.contract import Component, Operator, Output, optional
 from leadline.operators.history import PoseHistory

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from leadline.errors import LeadlineError, excerpt
+from leadline.formats.tables.sheet import Sheet
 from leadline.navigation.models import noise
 from leadline.navigation.tracking.range_models import LEAST_SAMPLES, Empirical, Gaussian, HeavyTailed
 from leadline.navigation.tracking.setting import Setting
@@ -15,7 +16,6 @@ from leadline.operators.contract import Component
 from leadline.operators.parameters import param
 from leadline.operators.ranging import MAX_BEACONS
 from leadline.streams.messages import Range
-from leadline.streams.tables.sheet import Sheet
 
 FORMAT_VERSION = 1
 _OPTIONAL = ("depth", "sigma", "var_north", "var_east", "handedness", "leadline_beacons")

@@ -12,10 +12,10 @@ from support import eventually, tables, write
 
 import leadline
 from leadline import LeadlineError, LogError
+from leadline.formats.mcap.writer import McapWriter
 from leadline.live.recorder import Recorder
 from leadline.messages import Depth
 from leadline.replay.log import open_log
-from leadline.replay.mcap_writer import McapWriter
 
 EVENTS = [("depth", Depth(float(t), t / 3)) for t in range(60)]
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
 
 from leadline.errors import excerpt
-from leadline.streams.tables import units
-from leadline.streams.tables.text import tidy
+from leadline.formats.tables import units
+from leadline.formats.tables.text import tidy
 
 MISSING = frozenset({"", "-", "na", "n/a", "#n/a", "null", "none", "<na>", "nat", "\\n"})
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"

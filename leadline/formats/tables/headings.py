@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from leadline.streams.tables.text import tidy
-from leadline.streams.tables.units import is_unit
+from leadline.formats.tables.text import tidy
+from leadline.formats.tables.units import is_unit
 
 _OTHER_NAMES = {
     "t": "time timestamp stamp datetime epoch unixtime utc",

@@ -6,9 +6,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from leadline.errors import LogError, suggest
-from leadline.operators.contract import Handler
-from leadline.replay.cells import row_writer, untyped_writer
-from leadline.replay.table_topic import TableTopic
+from leadline.formats.cells import row_writer, untyped_writer
+from leadline.formats.table_topic import TableTopic
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import TOPICS, Event, Message, Untyped
 from leadline.streams.ordering import merge_events
@@ -63,7 +62,7 @@ def write_csv_log(
     events: Iterable[Event], paths: Mapping[str, Path], warn: Callable[[str], None] = lambda _: None
 ) -> dict[str, int]:
     """Write each topic that speaks to its path, and count its rows. No file is overwritten."""
-    writers: dict[str, Handler] = {}
+    writers: dict[str, Callable[[Message], None]] = {}
     counts: dict[str, int] = {}
     with ExitStack() as files:
         for topic, message in events:

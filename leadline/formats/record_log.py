@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from leadline.errors import LogError, excerpt, suggest
-from leadline.replay.timeline import Span, sane_span
+from leadline.formats.timeline import Span, sane_span
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import TOPICS, Event, Message
 

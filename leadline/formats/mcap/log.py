@@ -6,10 +6,10 @@ from itertools import groupby
 from pathlib import Path
 
 from leadline.errors import LogError, excerpt, suggest
-from leadline.replay import mcap_records
-from leadline.replay.mcap_records import Fields
-from leadline.replay.mcap_writer import FORMAT_VERSION, METADATA, SCHEMA_PREFIX
-from leadline.replay.timeline import Span
+from leadline.formats.mcap import records as mcap_records
+from leadline.formats.mcap.records import Fields
+from leadline.formats.mcap.writer import FORMAT_VERSION, METADATA, SCHEMA_PREFIX
+from leadline.formats.timeline import Span
 from leadline.streams import wire
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import RESTART, TOPICS, Event, Message, Tick

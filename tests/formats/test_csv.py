@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from support import write
 
 from leadline import LogError
+from leadline.formats.csv_log import write_csv_log
 from leadline.messages import Attitude, Depth, Dvl, Multibeam, Range, Sonar
-from leadline.replay.csv_log import write_csv_log
 from leadline.replay.log import open_log
 from leadline.streams.messages import TOPICS
 

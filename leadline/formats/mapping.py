@@ -8,17 +8,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from leadline.errors import GraphError, LogError, ParameterError, excerpt, suggest
-from leadline.graphs.source import Section, parse, read_text
-from leadline.operators.mounting import Mounting
-from leadline.replay.columns import Origin, conversion
+from leadline.errors import GraphError, LogError, excerpt, suggest
+from leadline.formats.columns import Origin, conversion
+from leadline.formats.tables.headings import split_unit
+from leadline.formats.tables.table import Dialect
+from leadline.formats.tables.text import encoding_of
+from leadline.formats.tables.units import is_unit
+from leadline.formats.yaml_source import Section, parse, read_text
 from leadline.streams.estimates import MESSAGE_TYPES
 from leadline.streams.fields import columns
 from leadline.streams.messages import TOPICS, Message
-from leadline.streams.tables.headings import split_unit
-from leadline.streams.tables.table import Dialect
-from leadline.streams.tables.text import encoding_of
-from leadline.streams.tables.units import is_unit
 from leadline.streams.wire import TOPIC_PATTERN
 
 FORMAT_VERSION = 1
@@ -39,7 +38,8 @@ class Source:
     origins: Mapping[str, Origin] | None = None
     dialect: Dialect | None = None
     enu: bool | None = None
-    mounting: Mounting | None = None
+    mounting: Section | None = None
+    """The parameters of the `mounting` operator, which checks their values."""
     clock_offset: float = 0.0
     options: Mapping[str, object] = field(default_factory=dict)
 
@@ -165,12 +165,11 @@ def _origins(section: Section, kind: type[Message]) -> dict[str, Origin]:
     return origins
 
 
-def _mounting(section: Section) -> Mounting:
+def _mounting(section: Section) -> Section:
     section.allow(("lever_arm", "rotation", "rotation_deg"))
     given = dict(section)
     if isinstance(degrees := given.pop("rotation_deg", None), list) and {*map(type, degrees)} <= {int, float}:
         degrees = [math.radians(angle % 360) for angle in degrees]
-    try:
-        return Mounting(**given | ({} if degrees is None else {"rotation": degrees}))
-    except ParameterError as error:
-        raise LogError(f"{section.where}: mounting: {error}") from None
+    parameters = Section(section.where)
+    parameters.update(given | ({} if degrees is None else {"rotation": degrees}))
+    return parameters

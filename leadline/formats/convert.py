@@ -5,16 +5,28 @@ import re
 import shutil
 import tempfile
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Protocol
 
 from leadline.errors import LeadlineError
-from leadline.replay.csv_log import write_csv_log
-from leadline.replay.log import Log
-from leadline.replay.mcap_writer import McapWriter
-from leadline.streams.messages import RESTART
+from leadline.formats.csv_log import write_csv_log
+from leadline.formats.mcap.writer import McapWriter
+from leadline.streams.ledger import Ledger
+from leadline.streams.messages import RESTART, Event
 
 
-def convert_log(log: Log, dest: Path, as_json: bool) -> dict[str, int]:
+class OpenLog(Protocol):
+    """What a conversion needs of a log."""
+
+    topics: list[str]
+    about: dict[str, str]
+    ledger: Ledger
+
+    def events(self) -> Iterator[Event]: ...
+
+
+def convert_log(log: OpenLog, dest: Path, as_json: bool) -> dict[str, int]:
     """Write a new MCAP file or CSV folder. It appears whole or not at all. Gives the messages of each topic."""
     to_mcap = dest.suffix.lower() == ".mcap"
     if dest.exists() and (to_mcap or not dest.is_dir() or any(dest.iterdir())):
@@ -36,7 +48,7 @@ def convert_log(log: Log, dest: Path, as_json: bool) -> dict[str, int]:
     return counts
 
 
-def _to_mcap(log: Log, path: Path, as_json: bool) -> dict[str, int]:
+def _to_mcap(log: OpenLog, path: Path, as_json: bool) -> dict[str, int]:
     about = {"order": "time"} | {key: value for key, value in log.about.items() if key != "format"}
     writer, counts = McapWriter(path, about, as_json), Counter[str]()
     with writer.file:
@@ -48,7 +60,7 @@ def _to_mcap(log: Log, path: Path, as_json: bool) -> dict[str, int]:
     return dict(counts)
 
 
-def _to_csv(log: Log, folder: Path) -> dict[str, int]:
+def _to_csv(log: OpenLog, folder: Path) -> dict[str, int]:
     folder.mkdir()
     paths: dict[str, Path] = {}
     for topic in log.topics:

@@ -9,12 +9,12 @@ import msgspec
 import numpy as np
 
 from leadline.errors import excerpt
+from leadline.formats.tables import numbers
+from leadline.formats.tables.sheet import UNKNOWN_CODE_PAGE
+from leadline.formats.tables.text import is_undecoded, tidy, unquoted
 from leadline.navigation.jit import kernel
 from leadline.streams.fields import Column, Kind, columns, columns_of, encode_numpy, kind_of
 from leadline.streams.messages import Message, Untyped
-from leadline.streams.tables import numbers
-from leadline.streams.tables.sheet import UNKNOWN_CODE_PAGE
-from leadline.streams.tables.text import is_undecoded, tidy, unquoted
 
 _json = msgspec.json.Encoder(enc_hook=encode_numpy).encode
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")

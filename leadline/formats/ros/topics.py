@@ -9,9 +9,9 @@ import numpy as np
 
 from leadline.devices.parser import Reader, Water
 from leadline.errors import LogError, excerpt, suggest
-from leadline.replay.columns import Origin, conversion
-from leadline.replay.formats.ros_bags import Channel, decoder, raw_messages
-from leadline.replay.formats.ros_types import CONVERTERS, Found, RosTopic, euler_angles
+from leadline.formats.columns import Origin, conversion
+from leadline.formats.ros.bags import Channel, decoder, raw_messages
+from leadline.formats.ros.conversions import CONVERTERS, Found, RosTopic, euler_angles
 from leadline.streams.fields import build
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import TOPICS, Event, Message

@@ -13,17 +13,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from leadline.errors import excerpt, suggest
-from leadline.replay import plausibility
-from leadline.replay.cells import cell_reader
-from leadline.replay.columns import Origin, conversion
-from leadline.replay.timeline import Span, sane_span
+from leadline.formats import plausibility
+from leadline.formats.cells import cell_reader
+from leadline.formats.columns import Origin, conversion
+from leadline.formats.tables import numbers, units
+from leadline.formats.tables.headings import split_unit
+from leadline.formats.tables.table import Dialect, Row, Table
+from leadline.formats.tables.text import tidy
+from leadline.formats.timeline import Span, sane_span
 from leadline.streams.fields import Column, build, columns
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event, Fix, Floats, Message, Untyped
-from leadline.streams.tables import numbers, units
-from leadline.streams.tables.headings import split_unit
-from leadline.streams.tables.table import Dialect, Row, Table
-from leadline.streams.tables.text import tidy
 
 MAX_UNSORTED_CHARACTERS = 200_000_000
 _PLACES = re.compile(r"(\d{1,6})(\s*-\s*(\d{0,6}))?")

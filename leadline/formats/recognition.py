@@ -15,9 +15,11 @@ from leadline.devices.pd6 import Pd6
 from leadline.devices.ping360 import Ping360
 from leadline.devices.waterlinked import WaterLinked
 from leadline.errors import LogError
-from leadline.replay.formats import gsf, ping_viewer, pyfg, ros, ros_bags
-from leadline.replay.formats.files import through
-from leadline.replay.mcap_records import MAGIC
+from leadline.formats.mcap.records import MAGIC
+from leadline.formats.ros import bags as ros_bags
+from leadline.formats.ros import topics as ros_topics
+from leadline.formats.vendors import gsf, ping_viewer, pyfg
+from leadline.formats.vendors.files import through
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event
 
@@ -40,7 +42,7 @@ def _captured(name: str, kind: type[Parser]) -> Format:
     return Format(name, recognises, partial(through, kind), kind.Options)
 
 
-ROS = Format("ROS bags", ros_bags.recognises, ros.read, Water)
+ROS = Format("ROS bags", ros_bags.recognises, ros_topics.read, Water)
 FORMATS = (
     ROS,
     Format("Ping Viewer", ping_viewer.recognises, ping_viewer.read, Ping360.Options),

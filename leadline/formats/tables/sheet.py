@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from leadline.errors import LogError, excerpt
-from leadline.streams.tables import numbers, units
-from leadline.streams.tables.table import Table
-from leadline.streams.tables.text import is_undecoded, tidy, unquoted
+from leadline.formats.tables import numbers, units
+from leadline.formats.tables.table import Table
+from leadline.formats.tables.text import is_undecoded, tidy, unquoted
 
 MAX_BYTES = 20 * 2**20
 UNKNOWN_CODE_PAGE = "is in an unknown code page: save the file as CSV UTF-8"

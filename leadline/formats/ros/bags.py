@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from leadline.devices.parser import skip_damaged
 from leadline.errors import LeadlineError, LogError, excerpt
 from leadline.extras import require
-from leadline.replay import mcap_records
-from leadline.replay.mcap_records import MAGIC, MAX_RECORD_BYTES, Fields
+from leadline.formats.mcap import records as mcap_records
+from leadline.formats.mcap.records import MAGIC, MAX_RECORD_BYTES, Fields
 from leadline.streams.ledger import Ledger
 
 _ROS1, _SQLITE = b"#ROSBAG V2.0\n", b"SQLite format 3\0"

@@ -8,7 +8,7 @@ from typing import Any
 
 from leadline.devices.parser import LineParser
 from leadline.errors import LogError
-from leadline.replay.formats.files import through
+from leadline.formats.vendors.files import through
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event, Odometry, Range
 

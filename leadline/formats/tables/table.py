@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import IO, Any
 
 from leadline.errors import LogError, excerpt, suggest
-from leadline.streams.tables import numbers
-from leadline.streams.tables.headings import Heading, headings
-from leadline.streams.tables.text import encoding_of, tidy
-from leadline.streams.tables.units import is_unit
+from leadline.formats.tables import numbers
+from leadline.formats.tables.headings import Heading, headings
+from leadline.formats.tables.text import encoding_of, tidy
+from leadline.formats.tables.units import is_unit
 
 MAX_LINE_CHARACTERS = 2_000_000
 MAX_EXPANSION = 300

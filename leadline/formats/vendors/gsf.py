@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from leadline.devices.parser import BAD_RECORD, Reader
-from leadline.replay.formats.files import Content, mapped
+from leadline.formats.vendors.files import Content, mapped
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event, Floats
 

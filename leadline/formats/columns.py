@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from leadline.streams.tables import units
+from leadline.formats.tables import units
 
 _AGAINST_ENU = ("starboard", "down", "depth", "turn", "turn_rate", "pitch", "bearing")
 

@@ -8,7 +8,7 @@ from pyproj import Transformer
 from support import SHARED, needs_shared
 
 from leadline import LeadlineError
-from leadline.navigation.terrain.grid_files import GridFile
+from leadline.formats.grid_files import GridFile
 from leadline.simulation.seabed import seabed_depth
 
 NORTH, EAST = 4_600_000.0, 350_000.0

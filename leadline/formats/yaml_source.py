@@ -10,7 +10,7 @@ from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
 from leadline.errors import GraphError, excerpt, suggest
-from leadline.streams.tables.text import encoding_of, is_undecoded
+from leadline.formats.tables.text import encoding_of, is_undecoded
 
 MAX_FILE_BYTES = 256 * 1024
 MAX_VALUES = 50_000

@@ -9,7 +9,7 @@ from typing import Any
 from leadline.devices.parser import skip_damaged
 from leadline.devices.ping360 import Ping360
 from leadline.errors import LogError
-from leadline.replay.formats.files import Content, mapped
+from leadline.formats.vendors.files import Content, mapped
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event
 

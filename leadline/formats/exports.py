@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from leadline.errors import LeadlineError
-from leadline.replay.csv_log import topic_files
+from leadline.formats.csv_log import topic_files
+from leadline.formats.tables.sheet import Sheet
+from leadline.formats.tables.table import Table
 from leadline.streams.estimates import UNKNOWN
-from leadline.streams.tables.sheet import Sheet
-from leadline.streams.tables.table import Table
 
 GEOJSON = "results.geojson"
 SUFFIXES = (".geojson", ".tum")

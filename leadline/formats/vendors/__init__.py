@@ -1,0 +1,1 @@
+"""Instruments' and other tools' own logs."""

@@ -1,1 +1,0 @@
-"""Other tools' logs, recognised by their content."""
