@@ -7,13 +7,13 @@ from collections import deque
 
 import numpy as np
 
+from leadline.navigation.beacons.range_only.layout import Ranges
+from leadline.navigation.beacons.range_only.solver import GATE, Solved, solve_all
+from leadline.navigation.beacons.range_only.window import Window
 from leadline.navigation.beacons.ranging import RangeNoise
 from leadline.navigation.estimators.integrity import Integrity
 from leadline.navigation.geometry import major_sigma
 from leadline.navigation.models import noise
-from leadline.navigation.range_only.layout import Ranges
-from leadline.navigation.range_only.solver import GATE, Solved, solve_all
-from leadline.navigation.range_only.window import Window
 from leadline.navigation.rows import Rows
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param

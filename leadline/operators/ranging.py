@@ -4,9 +4,9 @@ import math
 from collections import deque
 
 from leadline.errors import excerpt
+from leadline.navigation.beacons.range_only.sketch import Sample, Sketcher
 from leadline.navigation.beacons.ranging import RangeNoise
 from leadline.navigation.models import noise
-from leadline.navigation.range_only.sketch import Sample, Sketcher
 from leadline.operators.contract import Component, Operator, Output, optional
 from leadline.operators.history import PoseHistory
 from leadline.operators.parameters import param

@@ -4,14 +4,14 @@ from scipy.optimize import least_squares
 from support import numerical_jacobian
 
 from leadline.navigation.beacons.exploration import gradients
+from leadline.navigation.beacons.range_only.layout import Ranges, baselines, find_layouts
+from leadline.navigation.beacons.range_only.solver import RangesOnTrack, constant_velocity
 from leadline.navigation.beacons.scgp import consistency
 from leadline.navigation.beacons.spheres import Slants, crossings, survey, vote_in_depth
+from leadline.navigation.beacons.tracking.grid import probability_grid
+from leadline.navigation.beacons.tracking.range_models import Empirical, Gaussian
+from leadline.navigation.beacons.tracking.setting import Reading, Setting
 from leadline.navigation.estimators.particles import modes_of, spread_of
-from leadline.navigation.range_only.layout import Ranges, baselines, find_layouts
-from leadline.navigation.range_only.solver import RangesOnTrack, constant_velocity
-from leadline.navigation.tracking.grid import probability_grid
-from leadline.navigation.tracking.range_models import Empirical, Gaussian
-from leadline.navigation.tracking.setting import Reading, Setting
 
 PLACES = np.array([0, 50, 50j, 60 + 40j])
 

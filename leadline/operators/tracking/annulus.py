@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from leadline.navigation.beacons.tracking.grid import GridTracker
+from leadline.navigation.beacons.tracking.setting import Reading
 from leadline.navigation.estimators.state import FrameChange, State
 from leadline.navigation.models.instruments import predict_ranges
-from leadline.navigation.tracking.grid import GridTracker
-from leadline.navigation.tracking.setting import Reading
 from leadline.operators.contract import Output
 from leadline.operators.ekf.stage import Stage
 from leadline.operators.parameters import param

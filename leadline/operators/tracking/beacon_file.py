@@ -9,9 +9,9 @@ import numpy as np
 
 from leadline.errors import LeadlineError, excerpt
 from leadline.formats.tables.sheet import Sheet
+from leadline.navigation.beacons.tracking.range_models import LEAST_SAMPLES, Empirical, Gaussian, HeavyTailed
+from leadline.navigation.beacons.tracking.setting import Setting
 from leadline.navigation.models import noise
-from leadline.navigation.tracking.range_models import LEAST_SAMPLES, Empirical, Gaussian, HeavyTailed
-from leadline.navigation.tracking.setting import Setting
 from leadline.operators.contract import Component
 from leadline.operators.parameters import param
 from leadline.operators.ranging import MAX_BEACONS

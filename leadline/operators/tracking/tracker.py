@@ -7,15 +7,15 @@ from typing import Literal, TypeVar, cast
 import numpy as np
 from msgspec.structs import replace
 
+from leadline.navigation.beacons.tracking.grid import GridTracker
+from leadline.navigation.beacons.tracking.reckoning import Reckoning
+from leadline.navigation.beacons.tracking.tracker import Tracker
 from leadline.navigation.estimators.integrity import Integrity
 from leadline.navigation.estimators.particles import MAX_PARTICLES
 from leadline.navigation.estimators.state import FrameChange, State
 from leadline.navigation.geometry import wrap
 from leadline.navigation.models import noise
 from leadline.navigation.models.vehicle import Calibration
-from leadline.navigation.tracking.grid import GridTracker
-from leadline.navigation.tracking.reckoning import Reckoning
-from leadline.navigation.tracking.tracker import Tracker
 from leadline.operators.contract import Handler, Operator, Output, Standalone, optional
 from leadline.operators.ekf.instruments import CompassStage, DepthStage, DvlStage
 from leadline.operators.ekf.motion import ConstantVelocity, OdometryMotion

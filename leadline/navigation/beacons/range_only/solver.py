@@ -7,11 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices, Mask, Points
+from leadline.navigation.beacons.range_only.layout import (
+    Layout,
+    Ranges,
+    baselines,
+    epochs_of,
+    find_layouts,
+    trilaterate,
+)
 from leadline.navigation.beacons.ranging import RangeNoise
 from leadline.navigation.estimators.least_squares import Linear, Solution, priors, solve
 from leadline.navigation.estimators.robust import Cauchy, Loss
 from leadline.navigation.models.instruments import predict_ranges
-from leadline.navigation.range_only.layout import Layout, Ranges, baselines, epochs_of, find_layouts, trilaterate
 
 GATE = 4.0  # sigmas within which a range is an inlier
 _DECISIVE = 15.0  # nats by which a layout must beat its rivals

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from leadline.navigation.arrays import Floats, Mask, Points
+from leadline.navigation.beacons.tracking.setting import Move, Reading, Setting, in_map
 from leadline.navigation.estimators.particles import Particles, Spread, modes_of
 from leadline.navigation.models import noise
-from leadline.navigation.tracking.setting import Move, Reading, Setting, in_map
 
 SCALE, BIAS, TURN_SCALE, TURN, HAND = range(5)
 """The rows of the particles' states."""

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from leadline.navigation.arrays import Floats, Points
+from leadline.navigation.beacons.tracking.setting import Move, Reading, Setting, Witnesses
 from leadline.navigation.estimators.particles import Spread, modes_of, spread_of
 from leadline.navigation.models.instruments import predict_ranges
-from leadline.navigation.tracking.setting import Move, Reading, Setting, Witnesses
 
 _SIDE = 48  # cells
 _ZOOMS = 5

@@ -8,10 +8,10 @@ import numpy as np
 
 from leadline.navigation.arrays import Floats, Points
 from leadline.navigation.beacons.ranging import RangeNoise
+from leadline.navigation.beacons.tracking.range_models import Gaussian
 from leadline.navigation.estimators.particles import Spread
 from leadline.navigation.models.instruments import predict_ranges
 from leadline.navigation.models.motion import displacements
-from leadline.navigation.tracking.range_models import Gaussian
 
 _VERDICTS, _LEAST_VERDICTS = 24, 8  # of a beacon
 _STRAYING = 0.4  # of the best beacon's share of agreeing ranges

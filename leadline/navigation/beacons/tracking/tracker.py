@@ -5,10 +5,10 @@ from collections import deque
 
 import numpy as np
 
+from leadline.navigation.beacons.tracking.monte_carlo import HAND, MonteCarlo, misfit, search
+from leadline.navigation.beacons.tracking.setting import Move, Reading, Setting, Witnesses
 from leadline.navigation.estimators.integrity import DOUBTED, Agreement
 from leadline.navigation.estimators.particles import Particles, Spread
-from leadline.navigation.tracking.monte_carlo import HAND, MonteCarlo, misfit, search
-from leadline.navigation.tracking.setting import Move, Reading, Setting, Witnesses
 
 _AGREES = 0.5  # nats
 _SEARCHED = 1.6 * DOUBTED  # nats of the CUSUM statistic

@@ -3,9 +3,9 @@
 import cmath
 import math
 
+from leadline.navigation.beacons.tracking.setting import Move, Reading
 from leadline.navigation.geometry import wrap
 from leadline.navigation.models import noise
-from leadline.navigation.tracking.setting import Move, Reading
 
 _STEP_SILENCE = 3.0  # s after which the vehicle is taken to wander
 _COMPASS_NOISE = 0.1  # rad; a smaller change of heading is no turn

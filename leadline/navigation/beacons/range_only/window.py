@@ -3,9 +3,9 @@
 import numpy as np
 
 from leadline.navigation.arrays import Floats, Points
+from leadline.navigation.beacons.range_only.layout import Ranges
+from leadline.navigation.beacons.range_only.solver import GATE, RangesOnTrack, Solved, constant_velocity, first_track
 from leadline.navigation.estimators.least_squares import priors, solve
-from leadline.navigation.range_only.layout import Ranges
-from leadline.navigation.range_only.solver import GATE, RangesOnTrack, Solved, constant_velocity, first_track
 
 _LONGEST_COAST, _RECENT = 20, 8  # knots over which the velocity is kept, and whose ranges vote
 _LEAST_TRUSTED, _LAST_TRUSTED = 8, 12  # of the sketch's ranges, to judge whether the track is lost
