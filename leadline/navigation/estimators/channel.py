@@ -73,19 +73,19 @@ class Channel:
         if not model.is_aid:
             return _lookup(state.known, terms)
         offset = state.x.item(self.clock.index) if self.clock else 0.0
-        known, when, velocity = state.known.copy(), t + offset, ekf.steady_velocity
+        known, when, velocity = state.known.copy(), t + offset, ekf.velocity
         if when < ekf.time and ekf.cloned:
             past, then = ekf.cloned.at(when), ekf.pose_at(when)
             for index, weight in ((past.before, 1 - past.blend), (past.after, past.blend)):
                 terms += [(NORTH, index, weight.real), (NORTH, index + 1, -weight.imag)]
                 terms += [(EAST, index, weight.imag), (EAST, index + 1, weight.real)]
-            velocity, shift = then.steady_velocity, past.offset + then.velocity * min(when - ekf.cloned.begins, 0.0)
+            velocity, shift = then.velocity, past.offset + then.velocity * min(when - ekf.cloned.begins, 0.0)
             known[0, ROLL], known[0, PITCH] = then.roll, then.pitch
             known[0, DEPTH], known[0, HEADING] = then.depth - state.x.item(DEPTH), then.heading - state.x.item(HEADING)
         else:
             terms += [(NORTH, NORTH, 1.0), (EAST, EAST, 1.0)]
-            shift = ekf.velocity * (when - ekf.time)
-        if self.clock and self.clock.prior.sigma:
+            shift = velocity * (when - ekf.time)
+        if self.clock and self.clock.prior.sigma and ekf.velocity_is_state:
             terms += [(NORTH, self.clock.index, velocity.real), (EAST, self.clock.index, velocity.imag)]
             shift -= velocity * offset
         known[0, NORTH], known[0, EAST] = shift.real, shift.imag

@@ -24,7 +24,6 @@ MOTION = "motion"
 
 _PAST_SPACING, _PAST_POSES = 0.2, 3000  # s, and so ten minutes or more
 _VELOCITY_MEMORY = 1.0  # s
-_CLEARLY, _JITTER_MEMORY = 5.0, 20  # times the usual change between two past poses; how many of them make it usual
 _FEW_CLONES = 3
 
 
@@ -35,12 +34,6 @@ class PastPose(NamedTuple):
     roll: float
     pitch: float
     velocity: complex
-    steady_velocity: complex
-
-    def turned(self, angle: float) -> "PastPose":
-        turn = cmath.exp(1j * angle)
-        velocity, steady = turn * self.velocity, turn * self.steady_velocity
-        return self._replace(heading=self.heading + angle, velocity=velocity, steady_velocity=steady)
 
 
 class Follower(Protocol):
@@ -90,8 +83,8 @@ class Filter:
         self.followers: list[Follower] = []
         self.velocity = 0j
         """Over the ground, from the last second's motion."""
-        self.steady_velocity, self._jitter = 0j, 0.0
-        """The same, but changed only when it clearly has. Its noise is the position's too, and would pass for a lag."""
+        self.velocity_is_state = False
+        """Rather than a sum of odometry, whose noise is the position's too and would pass for a clock's offset."""
         self._past: deque[PastPose] = deque(maxlen=_PAST_POSES)
         self._drive: Drive | None = None
         self._knot: int | None = None
@@ -131,10 +124,6 @@ class Filter:
         dt, self.time = t - self.time, t
         self.velocity += (displacement - dt * self.velocity) / (dt if dt > _VELOCITY_MEMORY else _VELOCITY_MEMORY)
         if t >= self._past[-1].t + _PAST_SPACING:
-            change = abs(self.velocity - self._past[-1].velocity)
-            self._jitter += (min(change, _CLEARLY * self._jitter + 1e-3) - self._jitter) / _JITTER_MEMORY
-            if abs(self.velocity - self.steady_velocity) > _CLEARLY * self._jitter:
-                self.steady_velocity = self.velocity
             self._past.append(self._present())
         witness, self.state.witness = self.state.witness, None
         for follower in self.followers:
@@ -146,7 +135,7 @@ class Filter:
     def _present(self) -> PastPose:
         state = self.state
         heading, depth = state.x.item(State.HEADING), state.x.item(State.DEPTH)
-        return PastPose(self.time, heading, depth, state.roll, state.pitch, self.velocity, self.steady_velocity)
+        return PastPose(self.time, heading, depth, state.roll, state.pitch, self.velocity)
 
     def pose_at(self, t: float) -> PastPose:
         """As the filter had it then; the nearest for a time that it does not remember."""
@@ -159,14 +148,16 @@ class Filter:
         a, b = past[after - 1], past[after] if after < len(past) else self._present()
         share = (t - a.t) / (b.t - a.t)
         heading, depth = a.heading + share * (b.heading - a.heading), a.depth + share * (b.depth - a.depth)
-        return PastPose(t, heading, depth, b.roll, b.pitch, b.velocity, b.steady_velocity)
+        return PastPose(t, heading, depth, b.roll, b.pitch, b.velocity)
 
     def change_frame(self, change: FrameChange, announced: bool = True) -> None:
         self.state.change_frame(change)
         self.frame += announced
         if change.angle:
             turn = cmath.exp(1j * change.angle)
-            turned = [pose.turned(change.angle) for pose in self._past]
+            turned = [
+                one._replace(heading=one.heading + change.angle, velocity=turn * one.velocity) for one in self._past
+            ]
             self._past, self.velocity = deque(turned, _PAST_POSES), turn * self.velocity
             if self.cloned:
                 self.cloned.turn(turn)

@@ -24,6 +24,7 @@ from leadline.navigation.models.vehicle import DEPTH, EAST, HEADING, NORTH, OWN,
 _PINNED, _VAGUE = 1e-5, 1e4  # m or rad: sigmas for what defines the frame, and for what nothing says anything about
 _ANNEALING = (30.0, 3.0)  # sigmas: the scales of the Cauchy loss in the first solves
 _COARSE, _FINE = 3.0, 0.02  # nats by which a step must lower the cost
+_FINE_EACH = 2e-5  # nats for each unknown, in a large problem
 _ROUNDS, _SETTLED = 8, 0.15  # of learning the noise, until no factor changes by more than this share
 _HEAVY_TAILS = Cauchy(1.5)  # a prior is a starting belief, which the data may overrule
 _RUNAWAY = 4.0  # sigmas of a calibration's prior
@@ -247,7 +248,7 @@ class Smoother:
         self.held = {one: ekf.state.x.item(one.index) for one in self.constants if self._has_run_away(one)}
         if self._floats:
             self._return_to_start()
-        self.solve(20, _FINE)
+        self.solve(20, max(_FINE, _FINE_EACH * len(self.x)))
 
     def _has_run_away(self, one: Unknown) -> bool:
         limit = _RUNAWAY * one.prior.sigma

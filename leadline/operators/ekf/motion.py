@@ -39,6 +39,7 @@ class _Modelled(Motion):
             self._propagator = Propagator(ekf.state, self._model, {slot: one.index for slot, one in unknowns.items()})
             if self._drive:
                 self._drive.unknowns = unknowns
+        ekf.velocity_is_state = self._model.size == vehicle.MOVING
         ekf.stepping(self._drive, t, step)
         displacement = self._propagator.step(step)
         if waves:

@@ -5,16 +5,18 @@ from collections import deque
 
 import numpy as np
 
-from leadline.navigation.beacons.tracking.monte_carlo import HAND, MonteCarlo, misfit, search
+from leadline.navigation.beacons.tracking.monte_carlo import MonteCarlo, misfit, search
 from leadline.navigation.beacons.tracking.setting import Move, Reading, Setting, Witnesses
 from leadline.navigation.estimators.integrity import DOUBTED, Agreement
 from leadline.navigation.estimators.particles import Particles, Spread
+from leadline.navigation.geometry import mirrored
 
 _AGREES = 0.5  # nats
 _SEARCHED = 1.6 * DOUBTED  # nats of the CUSUM statistic
 _EVIDENCE = 8.0  # nats against clutter that a place needs
 _BETTER = 12.0  # nats by which a new place must beat the present one
 _LATEST, _LEAST_READINGS, _MOST_READINGS = 24, 10, 400
+_BENT = 20.0  # range sigmas by which the track has left a straight line
 _COMPACT = 0.05  # of the typical range
 _USUAL_FACTOR = 1.5  # by which sensors understate their noise
 
@@ -37,10 +39,11 @@ class Tracker(Witnesses):
     @property
     def knows_hand(self) -> bool:
         """Whether the track has turned enough to tell the map from its mirror image."""
-        return (
-            self._filter is not None
-            and abs(self._filter.particles.weights @ self._filter.particles.states[HAND]) > 0.99
-        )
+        if not self._setting.may_be_mirrored:
+            return True
+        path = np.array([one.reckoned for one in self._readings])
+        aside = abs(path[-1] - mirrored(path[-1], path)) / 2
+        return bool(aside > _BENT * self._readings[-1].sigma and self._agreement.statistic == 0)
 
     def move(self, move: Move) -> None:
         if self._filter:
