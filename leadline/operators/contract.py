@@ -17,7 +17,7 @@ from leadline.caching import per_class
 from leadline.errors import LeadlineError, suggest
 from leadline.operators.parameters import parameters_of
 from leadline.streams.earth import PLACED, Earth
-from leadline.streams.ledger import Ledger
+from leadline.streams.ledger import Finding, Ledger
 from leadline.streams.messages import Message
 
 M = TypeVar("M", bound=Message)
@@ -113,6 +113,14 @@ class Component:
         if sigma is not None:
             sensor = sensor or self._label.rstrip(".") or self._ledger.name
             self._ledger.calibrations[sensor, name] = float(value), float(sigma), unit
+
+    def diagnose(self, code: str, port: str, value: float | None, text: str) -> None:
+        """Name a fault of the input that feeds a port: what was seen, and what was done. No text takes it back."""
+        about = port if code == "beacon_misplaced" else self._label + port
+        if text:
+            self._ledger.findings[code, about] = Finding(code, about, None if value is None else float(value), text)
+        else:
+            self._ledger.findings.pop((code, about), None)
 
     @cached_property
     def random(self) -> np.random.Generator:

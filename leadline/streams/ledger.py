@@ -3,8 +3,19 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 MAX_WARNINGS = 50
+
+
+class Finding(NamedTuple):
+    """A fault as a node names it. `about` is one of its input ports, or for `beacon_misplaced` a beacon."""
+
+    code: str
+    about: str
+    value: float | None
+    text: str
+    """What was seen, and what was done about it."""
 
 
 @dataclass
@@ -19,6 +30,8 @@ class Ledger:
     on_warning: Callable[[str], None] | None = None
     calibrations: dict[tuple[str, str], tuple[float, float, str]] = field(default_factory=dict)
     """The value, sigma and unit of each, by its sensor and its name."""
+    findings: dict[tuple[str, str], Finding] = field(default_factory=dict)
+    """As they stand, by code and subject. One that later data overturn is removed."""
 
     def warn(self, text: str, example: str = "", urgent: bool = False) -> None:
         """Equal texts are counted together. An `example` is shown live, but not kept."""
