@@ -1,5 +1,6 @@
 """Keeping a whole log's numbers for the end of the run."""
 
+import math
 import tempfile
 import weakref
 from array import array
@@ -57,6 +58,22 @@ class Rows:
             self._file.seek(8 * first)
             held = np.append(np.fromfile(self._file, np.float64, self._spilled - first), held)
         return held.reshape(-1, self._width)
+
+    def overwrite(self, first: int, table: Floats) -> None:
+        """Replace the rows from the number `first` to the end."""
+        values, start = table.astype(np.float64).ravel(), first * self._width
+        on_disk = max(self._spilled - start, 0)
+        if self._file is not None and on_disk:
+            self._file.seek(8 * start)
+            self._file.write(values[:on_disk].tobytes())
+        self._values[start + on_disk - self._spilled :] = array("d", values[on_disk:].tobytes())
+
+    def since(self, t: float, column: int) -> Floats:
+        """The last rows, back to one or more whose time in `column` lies before t."""
+        last = _HELD // self._width
+        while last < len(self) and t > -math.inf and self.table(last)[0, column] >= t:
+            last *= 4
+        return self.table(last if t > -math.inf else 0)
 
     def columns(self, last: int = 0) -> dict[str, Floats]:
         """The same by field."""

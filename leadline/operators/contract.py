@@ -137,8 +137,10 @@ class Component:
         return len(getattr(self, "_waiting", ()))
 
     def _tie_to_earth(self, crs: str) -> None:
-        """From now on, the places that this emits get a latitude and a longitude. The first system given holds."""
-        if crs and "_earth_tied" not in vars(self):
+        """From now on, the places that this emits get a latitude and a longitude. The last system given holds."""
+        if crs and "_earth_tied" in vars(self):
+            self._earth_tied.use(crs)
+        elif crs:
             self._earth_tied = earth = Earth(crs)
             for name, port in outputs_of(type(self)).items():
                 if issubclass(port.type, PLACED):

@@ -4,13 +4,13 @@ import math
 
 from leadline.navigation.dead_reckoning import Increment, Reckoner
 from leadline.navigation.geometry import wrap
-from leadline.navigation.models.noise import FreezeGuard, SpeedGuard
 from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.screening import FROZEN_COMPASS, LONGEST_STEADY_HEADING, Screen
 from leadline.streams.estimates import Pose, Step
 from leadline.streams.messages import Attitude, Depth, Dvl, Odometry
 
-FROZEN_COMPASS = "the compass froze: it repeated one heading, which was not used until it changed"
 _LONG_OUTAGE = 30.0  # s
+_MOVED = 5.0  # sigmas
 
 
 class DeadReckoning(Operator):
@@ -24,15 +24,17 @@ class DeadReckoning(Operator):
 
     def start(self) -> None:
         self._reckoner = Reckoner()
-        self._guards = {"bottom": SpeedGuard(), "water": SpeedGuard()}
+        self._dvl, self._odometry = Screen(self, "dvl"), Screen(self, "odometry")
+        self._compass = Screen(self, "attitude", LONGEST_STEADY_HEADING)
+        self._last_row: float | None = None
         self._began, self._noise_alone, self._has_moved = math.inf, 0.0, False
-        self._freeze = FreezeGuard()
         self._time, self._turn_rate = -math.inf, 0.0
         self._has_attitude = self._needs_attitude = False
 
     @optional
     def on_odometry(self, row: Odometry) -> None:
-        if self._in_order(row.t):
+        if self._in_order(row.t) and self._odometry.allows_odometry(row, self._last_row):
+            self._last_row = row.t
             motion = complex(row.forward, row.starboard)
             self._emit(row.t, self._reckoner.odometry(row.t, motion, wrap(row.turn), row.sigma, row.sigma_turn))
 
@@ -42,8 +44,9 @@ class DeadReckoning(Operator):
         self._turn_rate = attitude.turn_rate or 0.0
         if abs(attitude.heading) > 4 * math.pi:
             self.warn("headings exceed two turns: Leadline takes radians, so convert them if they are degrees")
-        if self._freeze.is_frozen(attitude.t, attitude.heading):
-            self.count("rejected")
+        if self._compass.is_copy(attitude):
+            return
+        if self._compass.is_frozen(attitude.t, (attitude.heading,)):
             self.warn(FROZEN_COMPASS)
         elif self._in_order(attitude.t):
             t, heading = attitude.t, attitude.heading
@@ -57,17 +60,10 @@ class DeadReckoning(Operator):
 
     @optional
     def on_dvl(self, dvl: Dvl) -> None:
-        if self._in_order(dvl.t):
-            velocity = dvl.forward, dvl.starboard, dvl.down
-            guard = self._guards[dvl.reference]
-            usable = dvl.valid and guard.allows(dvl.t, velocity)
-            if not usable:
-                self.count("rejected")
-            if dvl.valid and not usable:
-                self.warn("the DVL gave an impossible velocity and called it valid; the last good one was held")
-            increment = self._reckoner.dvl(
-                dvl.t, velocity if usable else None, guard.sigma(dvl.sigma), dvl.reference == "bottom"
-            )
+        if self._in_order(dvl.t) and not self._dvl.is_copy(dvl):
+            velocity = (dvl.forward, dvl.starboard, dvl.down) if self._dvl.allows(dvl) else None
+            sigma = self._dvl.speeds[dvl.reference].sigma(dvl.sigma)
+            increment = self._reckoner.dvl(dvl.t, velocity, sigma, dvl.reference == "bottom")
             self._needs_attitude |= increment is not None
             self._emit(dvl.t, increment)
 
@@ -93,7 +89,9 @@ class DeadReckoning(Operator):
             self.warn(f"the DVL gave no velocity for over {_LONG_OUTAGE:.0f} s; the last one was held")
         if not self._has_moved:
             self._began, self._noise_alone = min(self._began, t), self._noise_alone + increment.sigma**2
-            self._has_moved = abs(now.position) > 5 * math.sqrt(self._noise_alone)
+            self._has_moved = abs(now.position) > _MOVED * math.sqrt(self._noise_alone) or (
+                increment.sigma < abs(increment.motion) / _MOVED
+            )
         nn, ne, ee, var_heading = now.covariance()
         heading = now.heading % math.tau
         self.pose.emit(

@@ -1,6 +1,8 @@
 """From latitude and longitude to the local frame."""
 
 from leadline.errors import LeadlineError
+from leadline.navigation.estimators.integrity import Rival
+from leadline.navigation.models import noise
 from leadline.operators.contract import Operator, Output
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import crs_of_map
@@ -8,6 +10,7 @@ from leadline.streams.earth import Earth, frame_named, local_frame
 from leadline.streams.messages import Fix
 
 _MAX_DISTANCE, _MAX_COORDINATE = 1e6, 1e8  # m
+_FAR, _SETTLED = 1000.0, 20  # m beyond where the vehicle can have gone; fixes that settle the origin
 
 
 class LocalFix(Operator):
@@ -31,6 +34,7 @@ class LocalFix(Operator):
 
     def start(self) -> None:
         self._earth: Earth | None = None
+        self._rival, self._last = Rival(), (0.0, 0j)
         try:
             self._frame = crs_of_map(self.map, self.crs) if self.map else self.crs and frame_named(self.crs)
         except ValueError as error:
@@ -48,15 +52,30 @@ class LocalFix(Operator):
         elif self._earth is None:
             if self.map:
                 raise LeadlineError("a fix in degrees needs a map with a coordinate system: set the parameter `crs`")
-            latitude, longitude = self.origin or (fix.latitude, fix.longitude)
-            self._earth = Earth(local_frame(latitude, longitude))
-            self.figure("origin_latitude", latitude)
-            self.figure("origin_longitude", longitude)
+            self._earth = self._centre_on(fix.t, *(self.origin or (fix.latitude, fix.longitude)))
         place = self._earth.to_frame(fix.latitude, fix.longitude)
+        if not (self._frame or self.origin) and self._rival.support < _SETTLED:
+            if abs(place - self._last[1]) <= _FAR + noise.TOP_SPEED * (fix.t - self._last[0]):
+                self._rival.agree(place != self._last[1])
+                self._last = fix.t, place
+            elif self._rival.wins(fix.t, complex(fix.latitude, fix.longitude), 0.01, by_count=True):
+                self.warn(
+                    "the first fixes lay far from all that followed, as a remembered place does, and were set aside"
+                )
+                self._earth, place = self._centre_on(fix.t, fix.latitude, fix.longitude), 0j
+            else:
+                self._refuse("a fix lay further from the one before than the vehicle can have gone")
+                return
         if abs(place) < (_MAX_COORDINATE if self._frame else _MAX_DISTANCE):
             self.out.emit(self._earth.fix(fix.t, place, fix.sigma, (fix.latitude, fix.longitude)))
         else:
             self._refuse("a fix lay more than 1000 km from the origin; set `origin` if the first fix was wrong")
+
+    def _centre_on(self, t: float, latitude: float, longitude: float) -> Earth:
+        self.figure("origin_latitude", latitude)
+        self.figure("origin_longitude", longitude)
+        self._rival, self._last = Rival(), (t, 0j)
+        return Earth(local_frame(latitude, longitude))
 
     def _refuse(self, why: str) -> None:
         self.count("rejected")

@@ -44,6 +44,9 @@ def frame_named(value: Any) -> str:
 
 class Earth:
     def __init__(self, crs: str) -> None:
+        self.use(crs)
+
+    def use(self, crs: str) -> None:
         from pyproj import Proj
 
         self.crs, self._projection = crs, Proj(crs)

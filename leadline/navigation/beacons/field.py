@@ -12,7 +12,9 @@ from leadline.navigation.beacons.placement import Placement
 from leadline.navigation.beacons.ranging import Ranged, RangeNoise, columns_of
 from leadline.navigation.beacons.relocation import relocate
 from leadline.navigation.estimators.channel import Channel, Verdict
-from leadline.navigation.estimators.integrity import DOUBTED, Agreement
+from leadline.navigation.estimators.history import Unknown
+from leadline.navigation.estimators.integrity import DOUBTED, Agreement, Watch
+from leadline.navigation.models.vehicle import Calibration
 
 _CLONES = 24
 _HELD_PER_BEACON, _LEAST_HELD = 150, 5  # ranges
@@ -21,6 +23,7 @@ _MOST_SHARE = 0.9  # of a beacon's ranges that are ever expected to be true
 _LEAST_SUPPORT, _LEAST_GAINED = 3, 6  # ranges of each of two beacons, and of all, that a relocation must win
 _FOUND_SIGMAS = 3.0  # by which a relocation's covariance is widened
 _UNNOTICED = 20.0  # s for which the filter may have been lost without knowing
+_BEST_SURVEY = 1e-3  # m
 
 
 @dataclass
@@ -33,8 +36,12 @@ class Entry:
     candidates: list[complex] = field(default_factory=list)
     former: complex | None = None
     since: float = -math.inf
-    agreement: Agreement = field(default_factory=Agreement)
+    watch: Watch = field(default_factory=Watch)
     held_at: float = -math.inf
+
+    @property
+    def agreement(self) -> Agreement:
+        return self.watch.agreement
 
 
 class BeaconField:
@@ -43,6 +50,8 @@ class BeaconField:
         self._past = channel.ekf.keep_past_positions(_CLONES)
         self.noise = channel.noise = noise
         self.entries: dict[str, Entry] = {}
+        self.surveys: dict[str, tuple[Unknown, Unknown]] = {}
+        """North and east of each beacon with a stated place. They are calibrations, which a review may free."""
         self._held: deque[Ranged] = deque()
         self._recent: deque[tuple[Ranged, bool]] = deque(maxlen=_RECENT)
         self._since_search = 0
@@ -62,17 +71,25 @@ class BeaconField:
             and self._ekf.position_is_referenced
             and self._ekf.heading_is_referenced
         ):
-            place, sigma = entry.survey
-            entry.block = self._state.add([place.real, place.imag], [sigma**2] * 2)
+            entry.block = self._add_survey(ranged.beacon, *entry.survey)
         if entry.block is None:
             self._channel.keep(ranged.t, ranged.reading, ranged.sigma, 0.0, self.noise.span)
             return None
         verdict = self._update(entry, ranged, keep=True)
-        unlikeliness = entry.agreement.add(ranged.t, verdict.inlier)
+        unlikeliness = entry.watch.add(ranged.t, verdict.inlier, verdict.residual, verdict.sigma, 1.0)
         self.run_of_misses = 0.0 if verdict.inlier else self.run_of_misses + unlikeliness
         self._recent.append((ranged, verdict.inlier))
         self._since_search += 1
         return verdict
+
+    def _add_survey(self, name: str, place: complex, sigma: float) -> Indices:
+        prior, owner = Calibration(max(sigma, _BEST_SURVEY), "m"), self._channel.name
+        block = self._state.add([place.real, place.imag], [prior.sigma**2] * 2)
+        north = Unknown(owner, f"beacon {name} north", prior, int(block[0]), place.real, is_reported=False)
+        east = Unknown(owner, f"beacon {name} east", prior, int(block[1]), place.imag, is_reported=False)
+        self._ekf.unknowns |= {(owner, one.name): one for one in (north, east)}
+        self.surveys[name] = north, east
+        return block
 
     def _update(self, entry: Entry, ranged: Ranged, keep: bool) -> Verdict:
         assert entry.block is not None
@@ -103,7 +120,8 @@ class BeaconField:
         entry = self.entries[name]
         assert entry.block is not None
         former = self._state.position(int(entry.block[0]))
-        self._state.remove(entry.block)
+        if entry.survey is None:
+            self._state.remove(entry.block)
         self.entries[name] = Entry(candidates=[former], former=former, since=entry.agreement.since)
         return entry.agreement.since
 
@@ -122,7 +140,7 @@ class BeaconField:
         if not placement.is_sound(best) or (rival and rival.cost - best.cost < odds * max(best.factor, 1.0)):
             return False
         entry.block, entry.candidates = placement.adopt(best), []
-        entry.agreement = Agreement(min(best.inliers / len(held), _MOST_SHARE))
+        entry.watch = Watch(min(best.inliers / len(held), _MOST_SHARE))
         entry.agreement.agreed = round(best.inliers)
         self.noise.learn(best.factor**2 * best.inliers, best.inliers)
         return True
@@ -158,7 +176,10 @@ class BeaconField:
         """The vehicle is elsewhere, so what was held against the old track is void."""
         self._ekf.relocate(jump, turn, covariance, min(since, self._ekf.time) - _UNNOTICED)
         self._held.clear()
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
         self._recent.clear()
         self.run_of_misses = 0.0
         for entry in self.entries.values():
-            entry.agreement.statistic = 0.0
+            entry.watch.restart()

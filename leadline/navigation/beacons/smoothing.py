@@ -7,6 +7,7 @@ import numpy as np
 
 from leadline.navigation.beacons.voting import intersections
 from leadline.navigation.estimators.factors import Measurements
+from leadline.navigation.estimators.history import Unknown
 from leadline.navigation.estimators.robust import Cauchy
 from leadline.navigation.estimators.smoother import Smoother
 from leadline.navigation.models.instruments import BEACON, BEACON_DEPTH, RANGE, SLANT
@@ -18,12 +19,12 @@ _ELSEWHERE = 0.2  # of the range
 
 
 class Stay(NamedTuple):
-    """A beacon at one place, from a time on. One that was surveyed has the `sigma` of that."""
+    """A beacon at one place, from a time on. Where it was surveyed, its north and east are calibrations."""
 
     beacon: int
     since: float
     position: complex
-    survey: tuple[complex, float] | None
+    survey: tuple[Unknown, Unknown] | None
 
 
 class Stays:
@@ -33,9 +34,10 @@ class Stays:
         self.ranges, self.smoother = ranges, smoother
         self._blocks: list[tuple[int, np.ndarray]] = []
         for stay in sorted(stays, key=lambda stay: stay.since):
-            place, sigma = stay.survey or (stay.position, None)
-            block = smoother.add_landmark([place.real, place.imag], sigma)
-            smoother.x[block] = stay.position.real, stay.position.imag
+            if stay.survey:
+                block = np.array([smoother.constants[one] for one in stay.survey])
+            else:
+                block = smoother.add_landmark([stay.position.real, stay.position.imag])
             own = ranges.readings[:, BEACON] == stay.beacon
             ranges.landmarks[own & ((ranges.t >= stay.since) | (ranges.landmarks[:, 0] < 0))] = block
             self._blocks.append((stay.beacon, block))

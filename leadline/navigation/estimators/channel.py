@@ -21,6 +21,7 @@ TIME, SIGMA, BELIEF, SPAN, READING = range(5)
 
 USUAL_SPAN = 100.0  # stated sigmas over which false readings spread, where a sensor knows no better
 _WANDER_STEPS = 100  # in a correlation time
+_LEVEL_MEMORY = 2.0  # correlation times
 _DRIFT_STEP = 1.0  # s
 
 
@@ -31,10 +32,17 @@ class Verdict(NamedTuple):
     """Measured minus predicted, before the update."""
     variance: float
     """Of the prediction, on one axis."""
+    noise: float
+    """The sigma that the measurement was given."""
 
     @property
     def inlier(self) -> bool:
         return self.belief > 0.5
+
+    @property
+    def sigma(self) -> float:
+        """Of the residual."""
+        return math.sqrt(self.variance + self.noise**2)
 
 
 class Channel:
@@ -44,7 +52,9 @@ class Channel:
         self.ekf, self.name, self.model = ekf, name, model
         self.calibrations = [ekf.unknown(name, key, prior) for key, prior in model.calibrations.items()]
         wander = Calibration(model.wander, "sigmas", model.wander_time)
-        self.wander = [ekf.unknown(name, f"wander {axis}", wander) for axis in range(model.size if model.wander else 0)]
+        self.wander = [
+            ekf.unknown(name, f"wander {axis}", wander) for axis in range(model.size if model.may_wander else 0)
+        ]
         self.clock = ekf.unknown(name, "clock_offset", Calibration(model.clock_sigma, "s")) if model.is_aid else None
         self.noise = NoiseScale(1.0, model.noise_scales[1])
         self.kept = Rows(READING + reading_size) if ekf.history else None
@@ -54,10 +64,12 @@ class Channel:
         self._reading, self._values = np.zeros((1, reading_size)), np.zeros((1, model.width))
         self._residuals, self._jacobians = np.zeros((1, model.size)), np.zeros((1, model.size, model.width))
         self._look_up, compiled = direct(look_up), replace(model, linearise=direct(model.linearise))
-        self._evaluate = compiled.evaluate if model.is_mounted or model.wander else compiled.linearise
+        self._evaluate = compiled.evaluate if model.is_mounted or model.may_wander else compiled.linearise
+        for one in self.wander:
+            one.is_reported = False
         self._terms = self._fixed_terms()
         self._present = _lookup(ekf.state.known, self._terms)
-        self._is_plain = not (model.is_aid or model.wander or model.landmark_size)
+        self._present_sigma, self._level = math.nan, 1.0
 
     def _fixed_terms(self) -> list[tuple[int, int, float]]:
         """Slot, state and weight of all that does not depend on the measurement's time."""
@@ -85,7 +97,7 @@ class Channel:
         else:
             terms += [(NORTH, NORTH, 1.0), (EAST, EAST, 1.0)]
             shift = velocity * (when - ekf.time)
-        if self.clock and self.clock.prior.sigma and ekf.velocity_is_state:
+        if self.clock and self.clock.belief.sigma and ekf.velocity_is_state:
             terms += [(NORTH, self.clock.index, velocity.real), (EAST, self.clock.index, velocity.imag)]
             shift -= velocity * offset
         known[0, NORTH], known[0, EAST] = shift.real, shift.imag
@@ -114,7 +126,12 @@ class Channel:
         ekf, state, noise = self.ekf, self.ekf.state, self.noise
         if ekf.time >= self._wander_due:
             self._let_wander()
-        lookup = self._present if self._is_plain else self.lookup(t, sigma, landmark)
+        if self.model.is_aid or landmark:
+            lookup = self.lookup(t, sigma, landmark)
+        else:
+            if sigma != self._present_sigma:
+                self._present_sigma, self._present = sigma, self.lookup(t, sigma)
+            lookup = self._present
         self._reading[0] = reading
         self._look_up(state.x, *lookup, self._values)
         self._evaluate(self._reading, self._values, self._residuals, self._jacobians)
@@ -126,19 +143,36 @@ class Channel:
             noise.learn(squares * noise.factor**2, belief)
         if keep and self.kept is not None:
             self.kept.add((t, sigma, belief, span, *reading))
-        return Verdict(belief, self._residuals[0].tolist(), variance)
+        return Verdict(belief, self._residuals[0].tolist(), variance, noise.factor * sigma)
+
+    @property
+    def metres(self) -> float:
+        """How far the vehicle must move to change the last residual by one."""
+        slopes = self._jacobians[0, :, : EAST + 1].ravel().tolist()
+        return math.sqrt(self.model.size) / max(math.hypot(*slopes), 1e-9)
 
     def keep(self, t: float, reading: Sequence[float], sigma: float, belief: float, span: float) -> None:
         """For the smoother alone: a reading that the filter cannot use yet, or has used in another form."""
         if self.kept is not None:
             self.kept.add((t, sigma, belief, span, *reading))
 
+    def forget(self) -> None:
+        if self.kept is not None:
+            self.kept = Rows(READING + self._reading.shape[1])
+
     def _let_wander(self) -> None:
         now, state = self.ekf.time, self.ekf.state
         dt, self._wandered_at = now - self._wandered_at, now
         for one in self._wandering:
-            kept, variance = one.prior.transition(dt)
-            state.predict(np.array([one.index]), None, np.array([[kept]]), np.array([[variance]]))
+            kept, variance = one.belief.transition(dt)
+            if one in self.wander and not one.widened:
+                variance *= max(self._level, self.noise.factor**2)
+            if variance:
+                state.predict(np.array([one.index]), None, np.array([[kept]]), np.array([[variance]]))
+        if self.model.wander and self.ekf.learns:  # its size is learnt from how large it has been
+            level = sum(state.x[one.index] ** 2 + state.P[one.index, one.index] for one in self.wander)
+            share = min(dt / self.model.wander_time, 1.0) / _LEVEL_MEMORY
+            self._level += share * (level / len(self.wander) / self.model.wander**2 - self._level)
         shortest = min(one.prior.correlation_time for one in self._wandering)
         self._wander_due = now + (shortest / _WANDER_STEPS if shortest < math.inf else _DRIFT_STEP)
 

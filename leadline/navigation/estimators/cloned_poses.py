@@ -72,6 +72,15 @@ class ClonedPoses:
         self._legs, self._closed_length = [], 0.0
         self._open(t)
 
+    def replace(self, times: list[float], path: list[complex]) -> None:
+        """Take this path, which ends at the present position, for the past."""
+        self.restart(times[0])
+        leg, start = self._legs[0], path[0] - path[-1]
+        self._state.x[leg.clone : leg.clone + 2] += start.real, start.imag
+        leg.times, leg.path, leg.length = times, [point - path[0] for point in path], float(abs(np.diff(path)).sum())
+        leg.thin()
+        self.cut()
+
     def extend(self, t: float, displacement: complex) -> None:
         """Note what the motion model did up to time t."""
         leg, distance = self._legs[-1], abs(displacement)

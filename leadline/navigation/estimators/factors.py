@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -17,7 +18,7 @@ from leadline.navigation.estimators.tape import LEAST_VARIANCE
 from leadline.navigation.estimators.track import Stretch, Track
 from leadline.navigation.jit import kernel
 from leadline.navigation.models.motion import NOISE, TURN_NOISE, WIDTH
-from leadline.navigation.models.vehicle import EAST, HEADING, MOVING, NORTH, OWN, TURN_RATE
+from leadline.navigation.models.vehicle import EAST, HEADING, MOVING, NORTH, OWN, TURN_RATE, Calibration
 
 _PRIOR_FREEDOM = 3.0  # degrees of freedom that a stated noise is worth
 _OVERHANG = 2.0  # s beyond the ends of the track that a measurement may lie
@@ -26,7 +27,7 @@ _LEAST_SHARE, _MOST_SHARE = 0.05, 0.99  # of inliers
 _GAUSSIAN_KEPT = 0.82  # of the squares of Gaussian residuals, once the mixture has weighted them
 _LEAST_PAIRS, _MOST_CORRELATION = 20, 0.95
 _MOST_MOTION_SCALE = 64.0
-_WANDER_SCALES = 0.3, 10.0
+_WANDER_SCALES, _TIME_SCALES = (0.3, 10.0), 5.0
 
 
 class Variance:
@@ -65,10 +66,14 @@ def _extended(lookup: Lookup, slot: int, columns: Indices, weights: Floats) -> L
 class Measurements:
     """All that one channel kept. A row counts as `parts` of a measurement, and as none if it lacks its landmark."""
 
-    def __init__(self, source: Channel, table: Floats, track: Track, calibrations: Calibrations) -> None:
+    def __init__(
+        self, source: Channel, table: Floats, track: Track, calibrations: Calibrations, mirrored: bool = False
+    ) -> None:
         self.channel, self.model, self._track, self._calibrations = source, source.model, track, calibrations
         self.t, self.stated = table[:, channel.TIME].copy(), table[:, channel.SIGMA].copy()
         self.readings, self._spans = table[:, channel.READING :].copy(), table[:, channel.SPAN].copy()
+        if mirrored and self.model.reflect:
+            self.model.reflect(self.readings)
         self.accepted: Mask = table[:, channel.BELIEF] > 0.5
         """By the filter."""
         self.landmarks = np.full((len(table), self.model.landmark_size), -1, np.int64)
@@ -78,10 +83,11 @@ class Measurements:
         self.noise = Variance(*self.model.noise_scales, source.noise.factor)
         self.share = min(1 - self.model.outliers, max(float(self.accepted.mean()), 0.5))
         self.loss: Loss = Quadratic()
+        self._weights, self.offset = self.parts, 0.0
         self._jacobians = np.zeros((len(table), self.model.size, self.model.width))
 
-    def wire(self, x: Floats) -> None:
-        """Tie each row to the poses around its time, by the clock offset as it stands."""
+    def wire(self, x: Floats) -> float:
+        """Tie each row to the poses around its time, by the clock offset as it stands. Gives that offset."""
         source, model, track, t = self.channel, self.model, self._track, self.t
         clock = self._calibrations.terms(source.clock, t)[0] if source.clock else np.full((len(t), 1), -1)
         offset = float(x[clock[0, 0]]) if clock[0, 0] >= 0 else 0.0
@@ -98,10 +104,19 @@ class Measurements:
             lookup = _extended(lookup, model.landmark_at + k, self.landmarks[:, k : k + 1], np.ones((len(t), 1)))
         for k, unknown in enumerate(source.wander):
             columns, weights = self._calibrations.terms(unknown, t)
-            lookup = _extended(lookup, model.wander_at + k, columns, weights * self.stated[:, None])
+            if columns[0, 0] >= 0:
+                lookup = _extended(lookup, model.wander_at + k, columns, weights * self.stated[:, None])
         self.usable: Mask = usable & (abs(overhang) <= _OVERHANG) & (self.landmarks >= 0).all(axis=1)
         lookup.columns[~self.usable] = -1
-        self._lookup, self.columns = lookup, lookup.columns
+        self._lookup, self.columns, self.offset = lookup, lookup.columns, offset
+        if isinstance(self.loss, Weighted):
+            self.loss = Weighted(self.loss.loss, self._weights * self.usable)
+        return offset
+
+    @property
+    def excess(self) -> float:
+        """How much noisier than stated a long run of its measurements is."""
+        return self.noise.factor / math.sqrt(self.independence)
 
     def values(self, x: Floats) -> Floats:
         return self._lookup.values(x, self.model.width)
@@ -136,14 +151,15 @@ class Measurements:
 
     def trust(self, rows: Mask, scale: float) -> None:
         """Use these rows alone, with a broad loss. Far from the solution, no loss can tell true from false."""
-        self.loss = Weighted(
-            Cauchy(scale) if self.model.outliers else Quadratic(), self.independence * self.parts * (rows & self.usable)
-        )
+        self._weigh(Cauchy(scale), rows)
 
     def judge(self) -> None:
         """Use every row, as far as it is likely to be true."""
-        parts = self.independence * self.parts * self.usable
-        self.loss = Weighted(self._mixture() if self.model.outliers else Quadratic(), parts)
+        self._weigh(self._mixture(), np.ones(len(self.t), np.bool_))
+
+    def _weigh(self, robust: Loss, rows: Mask) -> None:
+        self._weights = self.independence * self.parts * rows
+        self.loss = Weighted(robust if self.model.outliers else Quadratic(), self._weights * self.usable)
 
     def _correlation(self, residuals: Floats, inliers: Mask) -> float:
         """Between each residual and the next of the same landmark, less what chance would give."""
@@ -227,6 +243,12 @@ class Steps:
         residuals = x[self._after] - moved
         return residuals, _whiten(residuals, self._F, self._Q, self.jumps, self._lookup.slots)
 
+    @property
+    def log_volume(self) -> float:
+        """The part of minus the log of the evidence that the residuals' whitening hides."""
+        turning = np.isin(np.arange(self.model.size), (HEADING, TURN_RATE))
+        return float(self._is_free.sum(axis=0) @ np.log(np.where(turning, self.turn_noise.factor, self.noise.factor)))
+
     def learn(self, at: Linearised, leverages: Floats) -> float:
         squares, freedom = (self._is_free * at.residuals**2).sum(axis=0), (self._is_free * (1 - leverages)).sum(axis=0)
         turning = np.isin(np.arange(self.model.size), (HEADING, TURN_RATE))
@@ -239,19 +261,57 @@ class Wander:
 
     loss = Quadratic()
 
-    def __init__(self, unknowns: Sequence[Unknown], times: Floats, first_column: int) -> None:
-        self.unknowns, self.prior = unknowns, unknowns[0].prior
+    def __init__(self, unknowns: Sequence[Unknown], prior: Calibration, times: Floats, first_column: int) -> None:
+        self.unknowns, self.prior = unknowns, prior
+        self.correlation_time = prior.correlation_time
         tau = self.prior.correlation_time
         spacing = tau / _KNOTS_PER_CORRELATION if tau < math.inf else _DRIFT_SPACING
         times = np.unique(times)
         self.t = np.union1d(times[np.unique((times - times[0]) // spacing, return_index=True)[1]], times[-1:])
         self.numbers = first_column + np.arange(len(unknowns) * len(self.t)).reshape(len(unknowns), -1)
         self.noise = Variance(*_WANDER_SCALES)
-        kept, variances = np.array([(0.0, self.prior.sigma**2), *map(self.prior.transition, np.diff(self.t))]).T
         self.columns = np.column_stack([self.numbers.ravel(), np.roll(self.numbers, 1, axis=1).ravel()])
         self.columns[:: len(self.t), 1] = -1
-        rows = np.column_stack([np.ones(len(kept)), -kept]) / np.sqrt(variances + LEAST_VARIANCE)[:, None]
-        self._coefficients = np.tile(rows, (len(unknowns), 1))
+
+    @property
+    def learnt(self) -> Calibration:
+        factor, tau = self.noise.factor, self.correlation_time
+        return replace(
+            self.prior, sigma=factor * self.prior.sigma, drift=factor * self.prior.drift, correlation_time=tau
+        )
+
+    @property
+    def size(self) -> float:
+        """Against the stated prior."""
+        stated = self.unknowns[0].prior.sigma
+        return self.learnt.sigma / stated if stated else self.noise.factor
+
+    def _coefficients(self) -> Floats:
+        prior, dt = self.learnt, np.diff(self.t, prepend=self.t[0])
+        kept = np.exp(-dt / prior.correlation_time)
+        kept[0] = 0.0
+        variances = prior.sigma**2 * (1 - kept**2) + prior.drift**2 * dt + LEAST_VARIANCE
+        return np.tile(
+            np.column_stack([np.ones(len(kept)), -kept]) / np.sqrt(variances)[:, None], (len(self.unknowns), 1)
+        )
+
+    @property
+    def log_volume(self) -> float:
+        return -float(np.log(self._coefficients()[:, 0]).sum())
+
+    def learn_correlation(self, squares: Floats) -> None:
+        """From the expected squares of its values. Its residuals say how fast it moves, and these how far."""
+        tau, prior = self.correlation_time, self.prior
+        if tau < math.inf and not prior.drift:
+            samples = len(self.unknowns) * float(np.minimum(np.diff(self.t), tau).sum()) / (2 * tau)
+            speed = self.learnt.sigma**2 / tau
+            level = (samples * float(squares.mean()) + _PRIOR_FREEDOM * speed * prior.correlation_time) / (
+                samples + _PRIOR_FREEDOM
+            )
+            self.correlation_time = min(
+                max(level / speed, prior.correlation_time / _TIME_SCALES), _TIME_SCALES * prior.correlation_time
+            )
+            self.noise.factor *= math.sqrt(self.correlation_time / tau)
 
     def terms(self, unknown: Unknown, t: Floats) -> tuple[Indices, Floats]:
         place = np.interp(t, self.t, np.arange(len(self.t)))
@@ -260,7 +320,7 @@ class Wander:
         return columns, np.column_stack([1 - (place - before), place - before])
 
     def linearise(self, x: Floats) -> tuple[Floats, Floats]:
-        return Linear(self.columns, self._coefficients / self.noise.factor, np.zeros(len(self.columns))).linearise(x)
+        return Linear(self.columns, self._coefficients(), np.zeros(len(self.columns))).linearise(x)
 
     def learn(self, at: Linearised, leverages: Floats) -> float:
         return self.noise.learn(float((at.residuals**2).sum()), float((1 - leverages).sum()))

@@ -22,6 +22,8 @@ from leadline.navigation.rows import Rows
 MOTION = "motion"
 """The owner of the calibrations that all motion models share."""
 
+ANY_ANGLE = 2.0  # rad, as a sigma
+
 _PAST_SPACING, _PAST_POSES = 0.2, 3000  # s, and so ten minutes or more
 _VELOCITY_MEMORY = 1.0  # s
 _FEW_CLONES = 3
@@ -81,6 +83,8 @@ class Filter:
         self.frame = self.recoveries = 0
         self.cloned: ClonedPoses | None = None
         self.followers: list[Follower] = []
+        self.reckoned = 0j
+        """The sum of all motion, without corrections."""
         self.velocity = 0j
         """Over the ground, from the last second's motion."""
         self.velocity_is_state = False
@@ -122,6 +126,7 @@ class Filter:
     def moved(self, t: float, displacement: complex) -> None:
         """The state now holds for time t."""
         dt, self.time = t - self.time, t
+        self.reckoned += displacement
         self.velocity += (displacement - dt * self.velocity) / (dt if dt > _VELOCITY_MEMORY else _VELOCITY_MEMORY)
         if t >= self._past[-1].t + _PAST_SPACING:
             self._past.append(self._present())
@@ -162,9 +167,15 @@ class Filter:
             if self.cloned:
                 self.cloned.turn(turn)
 
-    def follow_heading(self, offset: Unknown, angle: float, sigma: float, prior: Calibration) -> None:
+    def remember(self, poses: Sequence[PastPose], path: list[complex]) -> None:
+        """Take these for the recent past."""
+        self._past, self.velocity = deque(poses, _PAST_POSES), poses[-1].velocity
+        if self.cloned:
+            self.cloned.replace([pose.t for pose in poses], path)
+
+    def follow_heading(self, offset: Unknown, angle: float, sigma: float) -> None:
         """The frame has just turned by an angle with this sigma, but a compass has not: its offset takes that up."""
-        state, index, offset.prior = self.state, offset.index, prior
+        state, index, offset.widened = self.state, offset.index, Calibration(ANY_ANGLE, "rad")
         state.x[index] += angle
         state.P[index, index] += sigma**2
         state.P[index, State.HEADING] = state.P[State.HEADING, index] = state.P[index, State.HEADING] + sigma**2

@@ -1,6 +1,7 @@
 """What a filter keeps of its run, so that the smoother can solve the same problem again."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from leadline.navigation.models.motion import MotionModel
 from leadline.navigation.models.vehicle import OWN, Calibration
@@ -25,6 +26,29 @@ class Unknown:
     name: str
     prior: Calibration
     index: int
+    mean: float = 0.0
+    widened: Calibration | None = None
+    """The prior that has taken the stated one's place, since the data contradict that."""
+    is_reported: bool = True
+
+    @property
+    def belief(self) -> Calibration:
+        return self.widened or self.prior
+
+
+Widened = dict[Unknown, Calibration]
+
+
+@dataclass
+class Suspects:
+    """The calibrations of one sensor that a fault may make large, each with a prior that allows for that."""
+
+    usual: Widened = field(default_factory=dict)
+    """Tried first, all at once."""
+    rare: Sequence[Widened] = ()
+    """Tried one group at a time."""
+    drift: Widened = field(default_factory=dict)
+    """The last resort: errors that wander far more than they should."""
 
 
 @dataclass(eq=False)

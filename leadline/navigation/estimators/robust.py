@@ -81,6 +81,10 @@ class NoiseScale:
         self.factor = 1.0
         self._squares = self._weight = self._PRIOR
 
+    def reset(self, factor: float) -> None:
+        self._squares = self._weight * factor**2
+        self.learn(0.0, 0.0)
+
     def learn(self, squares: float, weight: float) -> None:
         """Add squared residuals, in stated sigmas, that stand for `weight` inliers."""
         kept = math.exp(-weight / self._MEMORY)

@@ -13,21 +13,23 @@ from leadline.navigation.estimators import channel, history, tape
 from leadline.navigation.estimators.channel import Channel
 from leadline.navigation.estimators.factors import Measurements, Steps, Wander
 from leadline.navigation.estimators.filter import Filter
-from leadline.navigation.estimators.history import Unknown
+from leadline.navigation.estimators.history import Unknown, Widened
 from leadline.navigation.estimators.least_squares import Factor, Linear, Solution, priors, solve
 from leadline.navigation.estimators.robust import Cauchy
 from leadline.navigation.estimators.tape import Tape
 from leadline.navigation.estimators.track import Frames, Track
 from leadline.navigation.models.motion import SPEED_SCALE
-from leadline.navigation.models.vehicle import DEPTH, EAST, HEADING, NORTH, OWN, POSE
+from leadline.navigation.models.vehicle import DEPTH, EAST, FORWARD, HEADING, NORTH, OWN, POSE, STARBOARD, Calibration
 
 _PINNED, _VAGUE = 1e-5, 1e4  # m or rad: sigmas for what defines the frame, and for what nothing says anything about
 _ANNEALING = (30.0, 3.0)  # sigmas: the scales of the Cauchy loss in the first solves
 _COARSE, _FINE = 3.0, 0.02  # nats by which a step must lower the cost
 _FINE_EACH = 2e-5  # nats for each unknown, in a large problem
 _ROUNDS, _SETTLED = 8, 0.15  # of learning the noise, until no factor changes by more than this share
+_CLOCK_ROUNDS, _CLOCK_SETTLED = 6, 0.3  # s
 _HEAVY_TAILS = Cauchy(1.5)  # a prior is a starting belief, which the data may overrule
 _RUNAWAY = 4.0  # sigmas of a calibration's prior
+_APART = 2.0  # of the filter's sigmas
 _LEAST_UPHELD = 0.6  # of the measurements that the filter accepted
 
 
@@ -39,49 +41,66 @@ class Estimate(NamedTuple):
 class Smoother:
     """The unknowns are the track's knots, then calibrations, then landmarks in the order they are added."""
 
-    def __init__(self, ekf: Filter, channels: Sequence[Channel], taped: Tape | None, since: float = -math.inf) -> None:
+    def __init__(
+        self,
+        ekf: Filter,
+        channels: Sequence[Channel],
+        taped: Tape | None,
+        since: float = -math.inf,
+        widened: Widened | None = None,
+        mirrored: bool = False,
+    ) -> None:
+        """`widened` priors take the place of the filter's. If `mirrored`, so are the sensors' axes."""
         assert ekf.history
-        self.ekf, self.frames = ekf, Frames.of(ekf.state.frame_changes)
-        self.track = Track(ekf.history, self.frames, since)
+        self.ekf, self.frames, self.is_mirrored = ekf, Frames.of(ekf.state.frame_changes), mirrored
+        self.priors = {
+            one: one.belief if widened is None else widened.get(one, one.prior) for one in ekf.unknowns.values()
+        }
+        self.track = Track(ekf.history, self.frames, since, mirrored)
         self.x = self.track.initial.copy()
         self._chain = len(self.x)
         self._points = np.unique(self.track.columns[:, [NORTH, EAST]], axis=0)
         self._directions = np.unique(self.track.columns[:, HEADING])
+        self.filtered = self.x.copy()
+        """The filter's track, as it was."""
+        if mirrored:
+            self.filtered[self._points] = self.x[self._points[:, ::-1]]
         self._anchors: list[tuple[Indices, Floats]] = []
-        self._surveys: list[Linear] = []
 
-        constants = [one for one in ekf.unknowns.values() if not one.prior.wanders and one.prior.sigma > 0]
+        constants = [one for one, prior in self.priors.items() if not prior.wanders and prior.sigma > 0]
         self.constants = {one: int(self._add([ekf.state.x.item(one.index)])[0]) for one in constants}
         self._pulls: dict[Unknown, float] = {}
         self.held: dict[Unknown, float] = {}
         """Calibrations that are kept at a value."""
         tables = {one: table for one in channels if len(table := self._rows_of(one))}
         self.wanders = self._add_wanders(tables)
-        self.sensors = [Measurements(one, table, self.track, self) for one, table in tables.items()]
+        self._first_landmark = len(self.x)
+        self.sensors = [Measurements(one, table, self.track, self, mirrored) for one, table in tables.items()]
         self.motions = [Steps(stretch, self.track, self) for stretch in self.track.stretches]
         self._taped = [self._tape_factor(taped)] if taped and len(taped.terms) else []
         self._floats = False
 
     def _rows_of(self, source: Channel) -> Floats:
         assert source.kept is not None
-        table = source.kept.table()
-        return table[table[:, channel.TIME] >= self.track.t[0]] if self.track.first_mark else table
+        since = self.track.t[0] if self.track.first_mark else -math.inf
+        table = source.kept.since(since, channel.TIME)
+        return table[table[:, channel.TIME] >= since]
 
     def _add(self, values: Sequence[float] | Floats) -> Indices:
         self.x = np.append(self.x, values)
         return np.arange(len(self.x) - len(values), len(self.x))
 
     def _add_wanders(self, tables: dict[Channel, Floats]) -> list[Wander]:
-        groups: dict[object, tuple[dict[Unknown, None], list[Floats]]] = {}
+        groups: dict[tuple[str, Calibration], tuple[dict[Unknown, None], list[Floats]]] = {}
         for source, table in tables.items():
             for one in (*source.calibrations, *source.wander):
-                if one.prior.wanders and (one.prior.sigma or one.prior.drift):
-                    unknowns, times = groups.setdefault((one.owner, one.prior), ({}, []))
+                if (prior := self.priors[one]).wanders and (prior.sigma or prior.drift):
+                    unknowns, times = groups.setdefault((one.owner, prior), ({}, []))
                     unknowns[one] = None
                     times.append(table[:, channel.TIME])
         wanders = []
-        for unknowns, times in groups.values():
-            wanders.append(wander := Wander(list(unknowns), np.concatenate(times), len(self.x)))
+        for (_, prior), (unknowns, times) in groups.items():
+            wanders.append(wander := Wander(list(unknowns), prior, np.concatenate(times), len(self.x)))
             lasting = wander.prior.correlation_time == math.inf
             self._add(np.repeat([lasting * self.ekf.state.x.item(one.index) for one in unknowns], len(wander.t)))
         return wanders
@@ -92,15 +111,12 @@ class Smoother:
                 return wander.terms(unknown, t)
         return np.full((len(t), 1), self.constants.get(unknown, -1)), np.ones((len(t), 1))
 
-    def add_landmark(self, values: Sequence[float], sigma: float | None = None, direction: bool = False) -> Indices:
-        """North, east, and then for a `direction` an angle from north. With a `sigma` it was surveyed at that place."""
+    def add_landmark(self, values: Sequence[float], direction: bool = False) -> Indices:
+        """North, east, and then for a `direction` an angle from north."""
         columns = self._add(values)
-        if sigma is None:
-            self._anchors.append((columns, np.full(len(columns), _VAGUE)))
-            self._points = np.vstack([self._points, columns[:2]])
-            self._directions = np.append(self._directions, columns[-1:] if direction else columns[:0])
-        else:
-            self._surveys.append(priors(columns, np.array(values), [max(sigma, _PINNED)] * len(columns)))
+        self._anchors.append((columns, np.full(len(columns), _VAGUE)))
+        self._points = np.vstack([self._points, columns[:2]])
+        self._directions = np.append(self._directions, columns[-1:] if direction else columns[:0])
         return columns
 
     def _tape_factor(self, taped: Tape) -> Linear:
@@ -144,17 +160,17 @@ class Smoother:
             column = int(track.columns[-1 if self._floats and quantity != DEPTH else 0, quantity])
             if free[quantity]:
                 rows.append((column, x[column], math.pi if quantity == HEADING else _VAGUE))
-            else:
-                rows.append((column, x[column] if self._floats else track.knots[0, quantity], _PINNED))
+            else:  # where the past is cut short, the start is as uncertain as the filter had it
+                sigma = math.sqrt(track.knots[0, history.VAR_NORTH]) if track.first_mark and quantity <= EAST else 0.0
+                rows.append((column, x[column] if self._floats else track.knots[0, quantity], sigma + _PINNED))
         for columns, sigmas in self._anchors:
             rows += zip(columns.tolist(), x[columns].tolist(), sigmas.tolist(), strict=True)
-        columns, means, sigmas = np.array(rows).T
+        columns, means, widths = np.array(rows).T
         loose = [one for one in self.constants if one not in self.held]
-        beliefs = priors(
-            [self.constants[one] for one in loose], 0.0, [one.prior.usual or one.prior.sigma for one in loose]
-        )
+        sigmas = [self.priors[one].usual or self.priors[one].sigma for one in loose]
+        beliefs = priors([self.constants[one] for one in loose], np.array([one.mean for one in loose]), sigmas)
         beliefs.loss = _HEAVY_TAILS if ekf.learns else beliefs.loss
-        return [priors(columns.astype(np.int64), means, sigmas), beliefs, *self._surveys]
+        return [priors(columns.astype(np.int64), means, widths), beliefs]
 
     @property
     def _learners(self) -> list[Measurements | Steps | Wander]:
@@ -189,31 +205,42 @@ class Smoother:
         variance = self.solution.posterior.covariance([self.constants[gain]])[0, 0]
         return max(freedom - scale.prior.sigma / float(variance), 0.0)
 
-    def _learn(self) -> float:
+    def _learn(self, all_sensors: bool = True) -> float:
         """Gives the largest change of any noise."""
         posterior = self.solution.posterior
         if not posterior.is_definite:
             return 0.0
-        leverages = [posterior.leverages(k) for k in range(len(self._learners))]
+        # While explanations compete, the motion's own sensors keep their noise: what they fit is not in dispute.
+        skipped: list[object] = [] if all_sensors else [one for one in self.sensors if not one.model.is_aid]
+        skipped += [] if all_sensors else [one for one in self.motions if one.model.size > len(POSE)]
+        leverages = {k: posterior.leverages(k) for k, one in enumerate(self._learners) if one not in skipped}
         for k, one in self._gains():
-            self._pulls[one] = self._volume_pull(one, float(leverages[k].sum()))
-        changes = [one.learn(posterior.at[k], leverages[k]) for k, one in enumerate(self._learners) if self.ekf.learns]
+            self._pulls[one] = self._volume_pull(one, float(leverages[k].sum())) if k in leverages else 0.0
+        changes = [self._learners[k].learn(posterior.at[k], own) for k, own in leverages.items() if self.ekf.learns]
+        for wander in self.wanders if self.ekf.learns else ():
+            columns = wander.numbers.ravel()
+            wander.learn_correlation(self.x[columns] ** 2 + posterior.covariances(columns, columns))
+        changes.append(self._follow_clocks())
         for sensor in self.sensors:
-            if sensor.channel.clock in self.constants:
-                sensor.wire(self.x)
             sensor.judge()
         return max(changes, default=0.0)
 
     def adopt_noise(self, other: "Smoother") -> None:
         """Take over what another smoother of the same history has learnt, so that their costs compare."""
         self._pulls = other._pulls.copy()
-        for own, learnt in zip(self._learners, other._learners, strict=True):
-            for name in {"noise", "turn_noise", "share", "independence"} & set(vars(own)):
+        self._copy_noise(self._learners, other._learners)
+
+    @staticmethod
+    def _copy_noise(factors: Sequence[object], others: Sequence[object]) -> None:
+        for own, learnt in zip(factors, others, strict=True):
+            for name in {"noise", "turn_noise", "share", "independence", "correlation_time"} & set(vars(own)):
                 setattr(own, name, copy.copy(getattr(learnt, name)))
 
     def reckon(self, calibrations: dict[Unknown, float]) -> None:
         """Start afresh from dead reckoning alone, with these calibrations and all others at zero."""
-        self.held = dict.fromkeys(self.constants, 0.0) | calibrations
+        self.held = {one: one.mean for one in self.constants} | calibrations
+        for one, value in self.held.items():
+            self.x[self.constants[one]] = value
         self.wire()
         for steps in self.motions:
             steps.jumps[:] = 0.0
@@ -221,18 +248,28 @@ class Smoother:
             sensor.trust(sensor.accepted & (not sensor.model.is_aid), _ANNEALING[0])
         self.solve(20, _COARSE)
 
-    def anneal(self, scales: Sequence[float] = _ANNEALING, trust_all: bool = False) -> None:
+    def anneal(self, scales: Sequence[float] = _ANNEALING, trust_all: bool = False, may_float: bool = True) -> None:
         """Solve under ever narrower losses, from the measurements that the filter accepted."""
         ekf = self.ekf
         # Held by its first pose, a map would swing whole with every change to the first, unaided metres.
         relative = all(sensor.model.landmark_size for sensor in self.sensors if sensor.model.is_aid)
-        self._floats = relative and not (ekf.heading_is_referenced or ekf.position_is_referenced or self._taped)
+        self._floats = (
+            may_float and relative and not (ekf.heading_is_referenced or ekf.position_is_referenced or self._taped)
+        )
         self.wire()
         self.held = {one: float(self.x[self.constants[one]]) for _, one in self._gains()}
         for scale in scales:
             for sensor in self.sensors:
                 sensor.trust(sensor.accepted | (trust_all and sensor.model.is_aid), scale)
-            self.solve(10, _COARSE * scale)
+            for _ in range(_CLOCK_ROUNDS):
+                self.solve(10, _COARSE * scale)
+                if self._follow_clocks() < _CLOCK_SETTLED:
+                    break
+
+    def _follow_clocks(self) -> float:
+        """Tie measurements anew to the poses at their corrected times. Gives the largest change of a clock."""
+        timed = [sensor for sensor in self.sensors if sensor.channel.clock in self.constants]
+        return max([abs(sensor.offset - sensor.wire(self.x)) for sensor in timed], default=0.0)
 
     def refine(self, revise: Callable[[], None] = lambda: None) -> None:
         """Judge every measurement afresh, and learn the noise. `revise` may change landmarks once the track is good."""
@@ -251,18 +288,69 @@ class Smoother:
         self.solve(20, max(_FINE, _FINE_EACH * len(self.x)))
 
     def _has_run_away(self, one: Unknown) -> bool:
-        limit = _RUNAWAY * one.prior.sigma
-        return bool(abs(self.x[self.constants[one]]) > limit and abs(self.ekf.state.x[one.index]) < limit / 2)
+        limit, filtered = _RUNAWAY * self.priors[one].sigma, self.ekf.state.x[one.index]
+        return bool(abs(self.x[self.constants[one]] - one.mean) > limit and abs(filtered - one.mean) < limit / 2)
+
+    def move_rigidly(self, angle: float, about: complex, shift: complex = 0j) -> None:
+        """Turn the track and its map about a point, and shift them."""
+        x, (north, east) = self.x, self._points.T
+        places = about + shift + (x[north] + 1j * x[east] - about) * cmath.exp(1j * angle)
+        x[north], x[east] = places.real, places.imag
+        x[self._directions] += angle
 
     def _return_to_start(self) -> None:
-        x, (north, east), first = self.x, self._points.T, self.track.columns[0]
-        start = self.track.knots[0]
-        angle = start[HEADING] - x[first[HEADING]]
-        places = (x[north] - x[first[NORTH]] + 1j * (x[east] - x[first[EAST]])) * cmath.exp(1j * angle)
-        x[north], x[east] = places.real + start[NORTH], places.imag + start[EAST]
-        x[self._directions] += angle
+        now, start = self.x[self.track.columns[0, : len(POSE)]], self.track.knots[0]
+        place = complex(now[NORTH], now[EAST])
+        self.move_rigidly(start[HEADING] - now[HEADING], place, complex(start[NORTH], start[EAST]) - place)
         self._floats = False
         self.wire()
+
+    def continue_from(self, other: "Smoother") -> None:
+        """Start from the solution of the same history under other priors, and take one step."""
+        self.x[: self._chain] = other.x[: self._chain]
+        self.x[self._first_landmark :] = other.x[other._first_landmark :][: len(self.x) - self._first_landmark]
+        for one, column in self.constants.items():
+            self.x[column] = other.x[other.constants[one]] if one in other.constants else one.mean
+        for wander in self.wanders:
+            for learnt in (
+                one for one in other.wanders if one.unknowns == wander.unknowns and one.prior == wander.prior
+            ):
+                self.x[wander.numbers] = other.x[learnt.numbers]
+                wander.noise, wander.correlation_time = copy.copy(learnt.noise), learnt.correlation_time
+        self._pulls = other._pulls.copy()
+        self._copy_noise([*self.sensors, *self.motions], [*other.sensors, *other.motions])
+        for sensor, learnt_sensor in zip(self.sensors, other.sensors, strict=True):
+            sensor.landmarks[:] = np.where(
+                learnt_sensor.landmarks >= other._first_landmark,
+                learnt_sensor.landmarks + self._first_landmark - other._first_landmark,
+                sensor.landmarks,
+            )
+            sensor.wire(self.x)
+            sensor.judge()
+        self.solve(2, _COARSE)
+
+    def weigh(self, rounds: int) -> float:
+        """Learn how noisy the aids and the wandering errors are, and give minus the log of the evidence (Laplace)."""
+        self.held = {}
+        for _ in range(rounds):
+            change = self._learn(all_sensors=False)
+            self.solve(4, 1.0)
+            if change < _SETTLED:
+                break
+        volume = sum(math.log(self.priors[one].usual or self.priors[one].sigma) for one in self.constants)
+        volume += sum(one.log_volume for one in (*self.motions, *self.wanders))
+        volume -= sum(pull * (self.x[self.constants[one]] + pull / 2) for one, pull in self._pulls.items())
+        return self.solution.cost + self.solution.posterior.log_determinant / 2 + volume
+
+    def disagrees_with_filter(self) -> bool:
+        state, last = self.ekf.state, self.track.columns[-1]
+        apart = abs(complex(self.x[last[NORTH]], self.x[last[EAST]]) - state.position())
+        return apart > _APART * math.sqrt(state.P[NORTH, NORTH] + state.P[EAST, EAST])
+
+    def sideslip(self) -> float:
+        """The angle off the bow at which the vehicle has travelled, on the whole."""
+        columns = self.track.columns[self.track.columns[:, FORWARD] >= 0]
+        return math.atan2(self.x[columns[:, STARBOARD]].sum(), self.x[columns[:, FORWARD]].sum())
 
     @property
     def is_sound(self) -> bool:

@@ -12,7 +12,18 @@ from leadline.navigation.estimators.history import Drive, History
 from leadline.navigation.estimators.lookup import Lookup
 from leadline.navigation.estimators.state import FrameChange
 from leadline.navigation.models.motion import SWING, WIDTH
-from leadline.navigation.models.vehicle import EAST, HEADING, MOVING, NORTH, OWN, POSE, TURN_RATE
+from leadline.navigation.models.vehicle import (
+    DOWN,
+    EAST,
+    HEADING,
+    MOVING,
+    NORTH,
+    OWN,
+    PITCH,
+    POSE,
+    STARBOARD,
+    TURN_RATE,
+)
 
 _LONGEST_ARC = 3.0  # s between knots, up to which the turn rate shapes the heading in between
 _VELOCITY_SPAN = 1.0  # s
@@ -46,17 +57,19 @@ class Stretch(NamedTuple):
 class Track:
     """`columns[knot, quantity]` numbers the unknowns. What a step leaves unchanged keeps its number; -1 is none."""
 
-    def __init__(self, past: History, frames: Frames, since: float = -np.inf) -> None:
-        """It begins at the last mark that is no later than `since`."""
-        marks = past.marks.table()
-        self.first_mark = max(int(np.searchsorted(marks[:, history.TIME], since, "right")) - 1, 0) * (
-            since > marks[0, history.TIME]
-        )
-        self.marks = marks = marks[self.first_mark :]
+    def __init__(self, past: History, frames: Frames, since: float = -np.inf, mirrored: bool = False) -> None:
+        """It begins at the last mark that is no later than `since`. If `mirrored`, north and east change places."""
+        marks = past.marks.since(since, history.TIME)
+        skipped = max(int(np.searchsorted(marks[:, history.TIME], since)) - 1, 0)
+        self.marks = marks = marks[skipped:]
+        self.first_mark = len(past.marks) - len(marks)
         frame = marks[:, history.FRAME].astype(int)
         places = np.exp(1j * frames.angles[frame]) * (marks[:, NORTH] + 1j * marks[:, EAST]) + frames.shifts[frame]
         marks[:, NORTH], marks[:, EAST] = places.real, places.imag
         marks[:, HEADING] += frames.angles[frame]
+        if mirrored:
+            marks[:, [NORTH, EAST]], marks[:, HEADING] = marks[:, [EAST, NORTH]], np.pi / 2 - marks[:, HEADING]
+            marks[:, [STARBOARD, DOWN, TURN_RATE, PITCH]] *= -1
 
         self.mark_numbers = self._choose_knots(past.drives)
         self.knots = knots = marks[self.mark_numbers]
@@ -93,13 +106,13 @@ class Track:
         for drive in past.drives:
             own = self.knots[:, history.DRIVER] == drive.number
             counts = np.where(own, self.knots[:, history.STEPS], 0).astype(np.int64)
-            table = drive.steps.table()
-            counts[0] = (
-                counts[0] if own[0] else np.searchsorted(table[:, 0], self.t[0], "right") * (self.first_mark > 0)
-            )
+            table = drive.steps.since(self.t[0] if self.first_mark else -np.inf, 0)
+            skipped = len(drive.steps) - len(table)
+            if self.first_mark and not own[0]:
+                counts[0] = skipped + np.searchsorted(table[:, 0], self.t[0], "right")
             counts = np.maximum.accumulate(counts)
             if len(ends := np.flatnonzero(np.diff(counts)) + 1):
-                table = table[counts[0] : counts[-1]]
+                table = table[counts[0] - skipped : counts[-1] - skipped]
                 steps = drive.model.compose(table[:, 0], table[:, 1:], counts[ends - 1] - counts[0])
                 variances = np.zeros((len(ends), MOVING))
                 for since, until, quantity, variance in zip(*jumps.values(), strict=True):

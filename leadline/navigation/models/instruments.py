@@ -59,6 +59,19 @@ def compass(readings: Floats, values: Floats, residuals: Floats, jacobians: Floa
         residuals[row, 0] = (readings[row, 0] - predicted + math.pi) % math.tau - math.pi
 
 
+def reflect_compass(readings: Floats) -> None:
+    """Its readings are the heading less the frame's convergence, and that convergence."""
+    readings[:, 0] = math.pi / 2 - readings[:, 0] - 2 * readings[:, 1]
+
+
+def reflect_gyro(readings: Floats) -> None:
+    readings *= -1
+
+
+def reflect_dvl(readings: Floats) -> None:
+    readings[:, 1:] *= -1
+
+
 @kernel(LINEARISE, allocates=False)
 def gyro(readings: Floats, values: Floats, residuals: Floats, jacobians: Floats) -> None:
     """reading = turn rate + bias"""

@@ -4,7 +4,6 @@ Dead reckoning, the filter and the smoother all read these, so that they agree.
 """
 
 import math
-import statistics
 
 DVL_SIGMA = 0.03  # m/s
 COMPASS_SIGMA = 0.02  # rad
@@ -16,7 +15,7 @@ ACCELERATION = 0.05  # m/s of velocity random walk in one second
 MOST_ACCELERATION, FASTEST_TURN, FASTEST_DIVE = 1.0, 1.5, 3.0  # m/s^2, rad/s, m/s
 
 DVL_YAW_SIGMA = 0.005  # rad
-SPEED_SCALE_SIGMA = 0.005
+SPEED_SCALE_SIGMA, DVL_SCALE_SIGMA = 0.005, 0.012  # of odometry, and of a DVL, which must be told the speed of sound
 TURN_SCALE_SIGMA = 0.02
 TURN_DRIFT_SIGMA = 0.3  # the steady part of the turn error, as a share of the stated error of each row
 RANGE_SCALE_SIGMA, SOUND_SPEED_SIGMA = 0.05, 0.01  # radios and cameras err more than the speed of sound does
@@ -29,7 +28,7 @@ SLIP = 0.02  # error of an odometry row, as a share of its motion
 DEPTH_SILENCE = 10.0  # s after which the DVL carries the depth on
 LONGEST_COAST = 600.0  # s; a longer silence is a jump of the clock or a pause, not travel
 JUMP_SIGMA = 75.0  # m that the vehicle may have moved in such a silence all the same
-_TOP_SPEED = 25.0  # m/s
+TOP_SPEED = 25.0  # m/s
 _LEAST = 1e-6  # a stated sigma of zero would make covariances singular
 
 
@@ -82,63 +81,6 @@ class OdometryNoise:
             self._turn_sigmas += sigma_turn
         drift = dt * self._turn_sigmas / self._seconds if dt else 0.0
         return math.hypot(sigma, self._slip * distance), math.hypot(sigma_turn, self._slip * turn), drift
-
-
-class SpeedGuard:
-    """Refuses a velocity that no vehicle could have reached since the last good one, such as a DVL's -32.768.
-
-    It also learns how noisy the good ones are.
-    """
-
-    def __init__(self) -> None:
-        self._last: tuple[float, tuple[float, float, float]] | None = None
-        self._change: complex | None = None
-        self._rows, self._jitter = 0, 0.0
-        self._first: list[float] = []
-
-    def sigma(self, claimed: float | None) -> float:
-        """The claim, unless the rows so far are clearly noisier."""
-        seen, sigma = math.sqrt(self._jitter), stated(claimed, DVL_SIGMA)
-        return seen if seen > 1.5 * sigma and self._rows >= 5 else sigma
-
-    def _learn(self, change: complex) -> None:
-        """Second differences, of two components, have twelve times the variance of white noise."""
-        if self._change is not None:
-            self._rows = min(self._rows + 1, 100)
-            square = abs(change - self._change) ** 2 / 12
-            if self._rows > 5:
-                self._jitter += (min(square, 9 * self._jitter + 1e-4) - self._jitter) / self._rows
-            else:  # a median, so that a manoeuvre in the first rows does not pass for noise
-                self._first.append(square)
-                self._jitter = statistics.median(self._first) / math.log(2)
-        self._change = change
-
-    def allows(self, t: float, velocity: tuple[float, float, float]) -> bool:
-        if math.hypot(*velocity) > _TOP_SPEED:
-            return False
-        if self._last and math.dist(velocity, self._last[1]) > 2.0 + 0.5 * (t - self._last[0]):
-            return False
-        if self._last:
-            self._learn(complex(*velocity[:2]) - complex(*self._last[1][:2]))
-        self._last = t, velocity
-        return True
-
-
-class FreezeGuard:
-    """Notices a sensor that repeats one reading for far longer than it ever did before."""
-
-    def __init__(self) -> None:
-        self._reading: object = None
-        self._since, self._repeats, self._changes, self._patience = 0.0, 0, 0, 10.0
-
-    def is_frozen(self, t: float, reading: object) -> bool:
-        if reading != self._reading:
-            if self._repeats:  # a coarse sensor on a steady vehicle repeats itself too
-                self._patience = min(max(self._patience, 10 * (t - self._since)), 120.0)
-            self._reading, self._since, self._repeats, self._changes = reading, t, 0, self._changes + 1
-            return False
-        self._repeats += 1
-        return self._repeats >= 10 and t - self._since > (self._patience if self._changes > 10 else 120.0)
 
 
 def travel_time(silence: float) -> float:

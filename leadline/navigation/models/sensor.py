@@ -59,7 +59,15 @@ class SensorModel:
     noise_scales: tuple[float, float] = (0.3, 10.0)
     """The least and the most that the true noise may be of the stated."""
 
-    @property
+    reflect: Callable[[Floats], None] | None = None
+    """Turns readings, in place, from east-north-up axes to ours, or back."""
+
+    @cached_property
+    def may_wander(self) -> bool:
+        """The motion's sensors may be found to, where nothing else explains a misfit."""
+        return self.wander > 0 or FORWARD in self.reads
+
+    @cached_property
     def is_aid(self) -> bool:
         return NORTH in self.reads or EAST in self.reads
 
@@ -86,7 +94,7 @@ class SensorModel:
     @property
     def width(self) -> int:
         """The number of values."""
-        return self.wander_at + (self.size if self.wander else 0)
+        return self.wander_at + (self.size if self.may_wander else 0)
 
     @cached_property
     def _mounting(self) -> tuple[Floats, Floats]:
@@ -101,7 +109,7 @@ class SensorModel:
 
     def evaluate(self, readings: Floats, values: Floats, residuals: Floats, jacobians: Floats) -> None:
         """`linearise` for the vehicle's own values, the wandering error included."""
-        own = values[:, : self.wander_at].copy() if self.wander else values
+        own = values[:, : self.wander_at].copy() if self.may_wander else values
         if self.is_mounted:
             at_sensor, arms = self.at_sensor(own)
             jacobians.fill(0.0)
@@ -109,7 +117,7 @@ class SensorModel:
             _by_vehicle(jacobians, *self._mounting, arms)
         else:
             self.linearise(readings, own, residuals, jacobians)
-        if self.wander:
+        if self.may_wander:
             _subtract_wander(values, residuals, jacobians)
 
 

@@ -2,13 +2,12 @@
 
 import cmath
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from leadline.errors import LeadlineError
 from leadline.navigation.estimators.channel import USUAL_SPAN, Channel
-from leadline.navigation.estimators.integrity import Agreement
+from leadline.navigation.estimators.integrity import Rival, Watch
 from leadline.navigation.estimators.state import FrameChange
 from leadline.navigation.models import instruments, noise
 from leadline.operators.ekf.sensor import Sensor
@@ -19,16 +18,7 @@ from leadline.streams.messages import Fix
 _VAGUE = 100.0  # times the errors so far, for a frame that only the fix at hand is to place
 _SHOWS_NORTH = 8.0  # sigmas of travel from the first fix
 _NORTH_SIGMA = 0.5  # rad
-_LEAST_RIVAL, _MOST_SUPPORT = 3, 20  # fixes
-
-
-@dataclass
-class _Rival:
-    """Refused fixes that agree with each other and with the motion."""
-
-    since: float
-    miss: complex
-    count: int = 1
+_JUMP_DOUBTED = 120.0  # s
 
 
 class FixStage(Sensor):
@@ -39,31 +29,40 @@ class FixStage(Sensor):
     )
 
     reads, residual_size = ("north", "east"), 2
-    linearise = staticmethod(instruments.fix)
+    linearise, outliers_are_a_fault = staticmethod(instruments.fix), True
 
     def start(self) -> None:
-        self._rival: _Rival | None = None
-        self._support, self._placed_frame = 0, False
+        self._rival, self._crs = Rival(), ""
+        self._placed_at = -math.inf
+        self._last: tuple[tuple[float, float], complex] | None = None
+        """The last reading, and the dead reckoning when it first came."""
+        self._jumped_at, self._jump = -math.inf, 0.0
 
     def on_fix(self, fix: Fix) -> None:
         if fix.north is None or fix.east is None:
             raise LeadlineError("this fix has no north and east: put a local_fix node before the filter")
-        if not self.is_current(fix):
+        if self._screen.is_copy(fix) or not self.is_current(fix):
             return
         ekf, channel = self.ekf, self.channels[0] if self.channels else self.open_channel(2)
         reading, sigma = (fix.north, fix.east), noise.stated(fix.sigma, self.sigma or noise.FIX_SIGMA)
-        if not ekf.position_is_referenced:
-            ekf.convergence = convergence_of(fix)
-            if ekf.heading_is_referenced and abs(ekf.convergence) > 1e-9:
-                ekf.change_frame(FrameChange(-ekf.convergence, ekf.state.position()), announced=False)
+        is_repeat, crs = self._last is not None and reading == self._last[0], crs_of(fix)
+        self._last = self._last if self._last and is_repeat else (reading, ekf.reckoned)
+        has_moved = abs(ekf.reckoned - self._last[1]) > sigma / 2 if ekf.measures_motion else None
+        if self._screen.is_frozen(fix.t, reading, has_moved=has_moved):
+            return
+        has_new_origin, self._crs = bool(crs and self._crs and crs != self._crs), crs
+        if has_new_origin or not ekf.position_is_referenced:
+            turn, ekf.convergence, ekf.crs = ekf.convergence - convergence_of(fix), convergence_of(fix), ""
+            if ekf.heading_is_referenced and abs(turn) > 1e-9:
+                ekf.change_frame(FrameChange(turn, ekf.state.position()), announced=False)
             self._place_frame(channel, fix.t, reading, sigma)
         elif self._lacks_north and not self._find_north(channel, fix.t, reading, sigma):
             self.count("held until the heading is known")
             channel.keep(fix.t, reading, sigma, 1.0, USUAL_SPAN * sigma)
         else:
-            self._update(channel, fix.t, reading, sigma)
+            self._update(channel, fix.t, reading, sigma, is_repeat)
         if not self._lacks_north:
-            ekf.crs = ekf.crs or crs_of(fix)
+            ekf.crs = ekf.crs or crs
 
     @property
     def _lacks_north(self) -> bool:
@@ -77,12 +76,14 @@ class FixStage(Sensor):
 
     def _place_frame(self, channel: Channel, t: float, reading: tuple[float, float], sigma: float) -> None:
         ekf, P = self.ekf, self.state.P
+        channel.forget()  # earlier fixes placed it wrongly
         vague = _VAGUE * (sigma + math.sqrt(P[0, 0] + P[1, 1]))
         ekf.change_frame(FrameChange(shift=self._miss(channel, t, reading, sigma), shift_sigma=vague))
         ekf.position_is_referenced, ekf.first_fix = True, complex(*reading)
-        self.tell(t, channel.update(t, reading, sigma, share=1.0), sigma)
-        self.agreement, self._support, self._placed_frame = Agreement(), 1, True
-        self.agreement.add(t, True)
+        self.tell(t, channel.update(t, reading, sigma, share=1.0))
+        self._watch, self._rival, self._placed_at = Watch(), Rival(), t
+        self._watch.agreement.add(t, True)
+        self._rival.agree()
 
     def _find_north(self, channel: Channel, t: float, reading: tuple[float, float], sigma: float) -> bool:
         """Turn the frame once the vehicle has gone far enough from the first fix to show its direction."""
@@ -95,26 +96,29 @@ class FixStage(Sensor):
         self.ekf.heading_is_referenced = True
         return True
 
-    def _update(self, channel: Channel, t: float, reading: tuple[float, float], sigma: float) -> None:
-        if t - self.agreement.agreed_at > self.timeout and self._rival is None:
-            self._support, self._placed_frame = 0, False
+    def _update(self, channel: Channel, t: float, reading: tuple[float, float], sigma: float, is_repeat: bool) -> None:
         verdict, rival = self.take(t, reading, sigma), self._rival
-        miss, noise_sigma = complex(*verdict.residual), channel.noise.factor * sigma
+        miss, agreed_at = complex(*verdict.residual), self._watch.agreement.agreed_at
+        # Soon after the first fix, only fixes speak for the frame. Later the motion since then does too.
+        is_young = t - self._placed_at <= self.timeout
         if verdict.inlier:
-            self._rival, self._support = None, self._support + 1
-        elif rival is None or abs(miss - rival.miss) > self.gate / 2 * noise_sigma:
-            self._rival = _Rival(t, miss)
-        else:
-            rival.miss, rival.count = miss, rival.count + 1
-            if rival.count >= max(min(self._support + 1, _MOST_SUPPORT), _LEAST_RIVAL):
-                self._rival = None
-                if self._placed_frame and self._support < _MOST_SUPPORT:
-                    self._place_frame(channel, t, reading, sigma)
-                else:
-                    self.ekf.relocate(
-                        miss, 0.0, np.diag([abs(miss) ** 2, abs(miss) ** 2, 0.0]), self.agreement.agreed_at
-                    )
-                    self.agreement, self._support = Agreement(), rival.count
+            rival.agree(not is_repeat)
+        elif rival.wins(t, miss, self.gate / 2 * verdict.noise, by_count=is_young):
+            if is_young:
+                self._place_frame(channel, t, reading, sigma)
+                return
+            self.ekf.relocate(miss, 0.0, np.diag([abs(miss) ** 2, abs(miss) ** 2, 0.0]), agreed_at)
+            text = f"From t={rival.since:.1f} its fixes lay {abs(miss):.3g} m from the track, and no ordinary fault"
+            self.diagnose("misfit", "fix", abs(miss), f"{text} explains that. The track was moved to them.")
+            self._watch, self._rival, self._disputed = Watch(), Rival(), 0
+            self._jumped_at, self._jump = t, abs(miss)
+
+    def doubt(self) -> float:
+        return super().doubt() + self._jump**2 / 4 * (self.time - self._jumped_at < _JUMP_DOUBTED)
+
+    def restarted(self) -> None:
+        super().restarted()
+        self._rival.agree()
 
     def agrees(self) -> bool | None:
         if self.ekf.position_is_referenced and self._lacks_north:

@@ -1,5 +1,6 @@
 """Stages for the sensors that measure the vehicle's own motion: DVL, compass, gyro and depth."""
 
+import cmath
 import math
 from collections.abc import Sequence
 from typing import ClassVar
@@ -8,17 +9,21 @@ import numpy as np
 
 from leadline.navigation.estimators.channel import Channel
 from leadline.navigation.estimators.factors import Measurements
+from leadline.navigation.estimators.filter import ANY_ANGLE
+from leadline.navigation.estimators.history import Suspects
 from leadline.navigation.estimators.smoother import Smoother
 from leadline.navigation.estimators.state import FrameChange, State
 from leadline.navigation.geometry import angles_of, rotation, wrap
 from leadline.navigation.models import instruments, motion, noise, vehicle
 from leadline.navigation.models.vehicle import Calibration, harmonics
-from leadline.operators.dead_reckoning import FROZEN_COMPASS
 from leadline.operators.ekf.sensor import Sensor, SensorInSmoother, SensorState
 from leadline.operators.parameters import param
+from leadline.operators.screening import FROZEN_COMPASS, LONGEST_STEADY_HEADING
 from leadline.streams.messages import Attitude, Depth, Dvl
 
 _ANY_HEADING, _ANY_DEPTH = 3.0, 1e4  # rad and m, as sigmas
+_ANY_DEVIATION, _POOR_COMPASS = 0.3, 0.03  # rad, as sigmas
+_POOR_DVL = Calibration(1.0, "sigmas", 100.0)
 
 
 class _Direct(Sensor):
@@ -39,22 +44,23 @@ class _Direct(Sensor):
     """Of the reading, in one second."""
 
     def start(self) -> None:
-        self._refused: list[float] | None = None
-        self._accepted_at = -math.inf
+        self._miss: list[float] | None = None
+        self._accepted_at, self._accepted = -math.inf, 0
 
     def measure(self, t: float, reading: Sequence[float], sigma: float, channel: Channel) -> None:
         verdict = channel.update(t, reading, sigma)
         if verdict.belief <= 0.5:
-            miss, before, size = verdict.residual, self._refused, math.hypot(*verdict.residual)
-            self._refused = miss
+            miss, before, size = verdict.residual, self._miss, math.hypot(*verdict.residual)
+            self._miss = miss
             agrees = before and float(np.dot(miss, before)) > 0.7 * size * math.hypot(*before)
-            if agrees and size <= self.fastest_change * (t - self._accepted_at):
+            # One wild first value must not be the reference: two that agree outvote it.
+            if agrees and (self._accepted <= 1 or size <= self.fastest_change * (t - self._accepted_at)):
                 quantities = [SensorState.__slots__.index(name) for name in self.reads[: len(miss)]]
                 self.ekf.inflate(quantities, [size**2] * len(miss), self._accepted_at)
                 verdict = channel.update(t, reading, sigma, keep=False)
         if verdict.belief > 0.5:
-            self._refused, self._accepted_at = None, t
-        self.tell(t, verdict, channel.noise.factor * sigma)
+            self._miss, self._accepted_at, self._accepted = None, t, self._accepted + 1
+        self.tell(t, verdict)
 
 
 class DvlStage(_Direct):
@@ -64,25 +70,42 @@ class DvlStage(_Direct):
 
     reads = ("forward", "starboard", "down", "heading")
     residual_size, fastest_change, noise_scales = 3, noise.MOST_ACCELERATION, (0.5, 30.0)
-    linearise = staticmethod(instruments.dvl)
+    linearise, reflect = staticmethod(instruments.dvl), staticmethod(instruments.reflect_dvl)
+    outliers_are_a_fault = True
     dvl_yaw = Calibration(noise.DVL_YAW_SIGMA, "rad")
 
     def start(self) -> None:
         super().start()
-        self._guards = {"bottom": noise.SpeedGuard(), "water": noise.SpeedGuard()}
+        self._travel = 0j
         self._tracks: dict[str, Channel] = {}
 
     def on_dvl(self, dvl: Dvl) -> None:
-        velocity = dvl.forward, dvl.starboard, dvl.down
-        if not (dvl.valid and self._guards[dvl.reference].allows(dvl.t, velocity)):
-            self.count("rejected")
-        elif self.is_current(dvl):
+        if not self._screen.is_copy(dvl) and self._screen.allows(dvl) and self.is_current(dvl):
+            hand = -1 if self.ekf.is_mirrored else 1
+            velocity = dvl.forward, hand * dvl.starboard, hand * dvl.down
+            self._travel += complex(dvl.forward, dvl.starboard)
             if dvl.reference not in self._tracks:
                 current = Calibration(self.current_sigma, "m/s", noise.CURRENT_TIME)
                 more = {"current_north": current, "current_east": current} if dvl.reference == "water" else {}
                 self._tracks[dvl.reference] = self.open_channel(len(velocity), None, **more)
+                self._meet()
             sigma = noise.stated(dvl.sigma, self.sigma or noise.DVL_SIGMA)
             self.measure(dvl.t, velocity, sigma, self._tracks[dvl.reference])
+
+    def _meet(self) -> None:
+        ekf, scale = self.ekf, self.ekf.motion_unknowns[motion.SPEED_SCALE]
+        if ekf.dvl_yaw is None and not ekf.scale_prior_is_given and not ekf.reckoned:
+            scale.prior = Calibration(noise.DVL_SCALE_SIGMA, "factor")
+            ekf.state.P[scale.index, scale.index] = scale.prior.sigma**2
+        ekf.dvl_yaw = ekf.dvl_yaw or self.channels[0].calibrations[0]
+
+    @property
+    def crab(self) -> float:
+        """The angle off its bow at which it has seen the vehicle travel, on the whole."""
+        return cmath.phase(self._travel.conjugate() if self.ekf.is_mirrored else self._travel)
+
+    def suspects(self) -> Suspects:
+        return Suspects(drift={one: _POOR_DVL for channel in self.channels for one in channel.wander[:2]})
 
 
 class CompassStage(_Direct):
@@ -97,11 +120,11 @@ class CompassStage(_Direct):
 
     reads = ("heading",)
     fastest_change, noise_scales = noise.FASTEST_TURN, (0.1, 10.0)
-    linearise = staticmethod(instruments.compass)
+    linearise, reflect = staticmethod(instruments.compass), staticmethod(instruments.reflect_compass)
+    longest_steady = LONGEST_STEADY_HEADING
 
     def start(self) -> None:
         super().start()
-        self._freeze = noise.FreezeGuard()
         self.heading_offset = Calibration(self.offset_sigma, "rad")
         self.heading_wander = Calibration(noise.COMPASS_WANDER_SIGMA, "rad", noise.COMPASS_WANDER_TIME)
         for term, sigma in zip(("sin", "cos", "sin2", "cos2"), noise.DEVIATION_SIGMAS, strict=True):
@@ -111,14 +134,13 @@ class CompassStage(_Direct):
         self._leads = False
 
     def on_attitude(self, attitude: Attitude) -> None:
-        if not self.is_current(attitude):
+        if self._screen.is_copy(attitude) or not self.is_current(attitude):
             return
         ekf, (roll, pitch, heading) = self.ekf, (attitude.roll, attitude.pitch, attitude.heading)
         if any(self.rotation):
             roll, pitch, heading = angles_of(rotation(roll, pitch, heading) @ rotation(*self.rotation).T)
-        ekf.state.roll, ekf.state.pitch = roll, pitch
-        if self._freeze.is_frozen(attitude.t, attitude.heading):
-            self.count("rejected")
+        ekf.state.roll, ekf.state.pitch = roll, -pitch if ekf.is_mirrored else pitch
+        if self._screen.is_frozen(attitude.t, (attitude.heading,)):
             self.warn(FROZEN_COMPASS)
             return
         if not self.channels:
@@ -126,13 +148,14 @@ class CompassStage(_Direct):
         if self._leads:
             ekf.compass_heading = heading
         sigma = noise.stated(attitude.sigma, self.sigma or noise.COMPASS_SIGMA)
-        self.measure(attitude.t, (attitude.heading - ekf.convergence, ekf.convergence), sigma, self.channels[0])
+        reading = math.pi / 2 - attitude.heading if ekf.is_mirrored else attitude.heading
+        self.measure(attitude.t, (reading - ekf.convergence, ekf.convergence), sigma, self.channels[0])
 
     def _meet(self, heading: float) -> None:
-        ekf, deviation = self.ekf, self.open_channel(2).calibrations[-4:]
+        ekf, (self._offset, self._wander, *self.deviation) = self.ekf, self.open_channel(2).calibrations
         if ekf.compass_heading is None:
-            self._leads = True
-            ekf.motion_unknowns |= dict(enumerate(deviation, motion.DEVIATION))
+            self._leads, ekf.heading_offset = True, self._offset
+            ekf.motion_unknowns |= dict(enumerate(self.deviation, motion.DEVIATION))
             ekf.state.known[0, vehicle.HARMONICS :] = harmonics(heading)
         if not ekf.heading_is_referenced:
             angle = wrap(heading - ekf.convergence - ekf.state.x[State.HEADING])
@@ -147,6 +170,13 @@ class CompassStage(_Direct):
                 ekf.change_frame(FrameChange(angle, about, angle_sigma=_ANY_HEADING), announced=ekf.driver is not None)
             ekf.heading_is_referenced = True
 
+    def suspects(self) -> Suspects:
+        deviation = dict.fromkeys(self.deviation, Calibration(_ANY_DEVIATION, "rad"))
+        drift = {self._wander: Calibration(_POOR_COMPASS, "rad", noise.COMPASS_WANDER_TIME)}
+        if not self.ekf.position_is_referenced:
+            return Suspects(rare=[deviation], drift=drift)
+        return Suspects({self._offset: Calibration(ANY_ANGLE, "rad")}, [deviation], drift)
+
     def in_smoother(self, measurements: Measurements, smoother: Smoother) -> SensorInSmoother:
         """Headings from before the first fix were not yet corrected for the north of its grid."""
         headings, corrected_by = measurements.readings.T
@@ -155,7 +185,7 @@ class CompassStage(_Direct):
 
     def finish(self) -> None:
         if self.channels:
-            terms = self.state.x[[one.index for one in self.channels[0].calibrations[-4:]]]
+            terms = self.state.x[[one.index for one in self.deviation]]
             curve = [np.dot(harmonics(heading), terms) for heading in np.radians(range(0, 360, 5))]
             self.figure("largest_compass_deviation", max(map(abs, curve)))
 
@@ -169,23 +199,21 @@ class GyroStage(_Direct):
 
     reads = ("turn_rate",)
     fastest_change = noise.FASTEST_TURN
-    linearise = staticmethod(instruments.gyro)
+    linearise, reflect = staticmethod(instruments.gyro), staticmethod(instruments.reflect_gyro)
+    longest_steady = LONGEST_STEADY_HEADING
 
     def start(self) -> None:
         super().start()
-        self._freeze = noise.FreezeGuard()
         self.gyro_bias = Calibration(self.bias_sigma, "rad/s", drift=self.bias_drift)
 
     def on_attitude(self, attitude: Attitude) -> None:
-        if attitude.turn_rate is None or not self.is_current(attitude):
+        if attitude.turn_rate is None or self._screen.is_copy(attitude) or not self.is_current(attitude):
             return
-        if self._freeze.is_frozen(attitude.t, (attitude.heading, attitude.turn_rate)):
-            self.count("rejected")
+        if self._screen.is_frozen(attitude.t, (attitude.heading, attitude.turn_rate)):
             return
         self.ekf.has_gyro = True
-        self.measure(
-            attitude.t, (attitude.turn_rate,), self.sigma, self.channels[0] if self.channels else self.open_channel(1)
-        )
+        rate = -attitude.turn_rate if self.ekf.is_mirrored else attitude.turn_rate
+        self.measure(attitude.t, (rate,), self.sigma, self.channels[0] if self.channels else self.open_channel(1))
 
 
 class DepthStage(_Direct):
@@ -196,7 +224,7 @@ class DepthStage(_Direct):
     linearise = staticmethod(instruments.depth)
 
     def on_depth(self, depth: Depth) -> None:
-        if not self.is_current(depth):
+        if self._screen.is_copy(depth) or not self.is_current(depth) or self._screen.is_frozen(depth.t, (depth.depth,)):
             return
         ekf, sigma = self.ekf, noise.stated(depth.sigma, self.sigma or noise.DEPTH_SIGMA)
         channel = self.channels[0] if self.channels else self.open_channel(1)

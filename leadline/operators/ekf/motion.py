@@ -13,6 +13,7 @@ from leadline.navigation.models import motion, noise, vehicle
 from leadline.navigation.models.vehicle import Calibration, harmonics
 from leadline.operators.ekf.stage import Motion
 from leadline.operators.parameters import param
+from leadline.operators.screening import Screen
 from leadline.streams.messages import Odometry
 
 _ANY_HEADING = math.pi**2  # a greater variance says no more, but would blow up that of the position
@@ -62,13 +63,15 @@ class OdometryMotion(_Modelled):
 
     def start(self) -> None:
         super().start()
-        self._noise = noise.OdometryNoise(self.slip)
+        self._noise, self._screen = noise.OdometryNoise(self.slip), Screen(self, "odometry")
 
     def ready(self, t: float) -> bool:
         return self._noise.last is not None and t - self._noise.last <= self._noise.patience
 
     def on_odometry(self, row: Odometry) -> None:
         ekf = self.ekf
+        if not self._screen.allows_odometry(row, self._noise.last):
+            return
         if not self._own:
             self._own[motion.TURN_BIAS] = ekf.unknown(MOTION, "turn_bias", Calibration(self.drift_sigma, "sigmas"))
             self._own[motion.TURN_SCALE] = ekf.unknown(
@@ -155,7 +158,7 @@ class ConstantVelocity(_Modelled):
         turn_acceleration *= self._turns
         waves, swing = None, _NO_SWING
         if ekf.compass_heading is not None:
-            ekf.compass_heading += dt * state.x.item(self._rate)
+            ekf.compass_heading += dt * state.x.item(self._rate) * (-1 if ekf.is_mirrored else 1)
             waves = harmonics(ekf.compass_heading)
             if not ekf.has_gyro:
                 a, b, c, d = state.known[0, vehicle.HARMONICS :].tolist()

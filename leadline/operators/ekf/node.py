@@ -5,21 +5,18 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from itertools import chain
 from typing import Any, Self, TypeVar
-
-import numpy as np
 
 from leadline.errors import LeadlineError
 from leadline.navigation.estimators import history
-from leadline.navigation.estimators.integrity import Integrity
+from leadline.navigation.estimators.integrity import Integrity, Probation
 from leadline.navigation.estimators.kalman import conditional_sigma
 from leadline.navigation.estimators.tape import Tape
 from leadline.navigation.models import noise, vehicle
 from leadline.operators.contract import Emitter, Handler, Input, Operator, Output
 from leadline.operators.ekf.sensor import Sensor
-from leadline.operators.ekf.smoothing import Smoothing, calibrations
 from leadline.operators.ekf.stage import Motion, RunningFilter, Stage
+from leadline.operators.ekf.supervisor import Supervisor
 from leadline.operators.parameters import param
 from leadline.streams.earth import Earth
 from leadline.streams.estimates import Pose
@@ -43,6 +40,10 @@ def _reads_velocity(stage: Stage, *names: str) -> bool:
     )
 
 
+def _is_aid(stage: Stage) -> bool:
+    return isinstance(stage, Sensor) and stage.takes_past and bool({"north", "east"} & set(stage.reads))
+
+
 def _lacks_velocity(stage: Stage) -> bool:
     """Whether it is a motion model, such as odometry, that is known to keep no velocity."""
     return isinstance(stage, Motion) and stage.motion_model is not None and stage.motion_model.size < vehicle.MOVING
@@ -56,10 +57,13 @@ class Ekf(Operator):
     """An extended Kalman filter made of the stages listed under it: a motion model, then sensors."""
 
     max_sigma: float = param(5.0, "Converged needs a position this tight, relative to the map, m", above=0)
-    speed_scale_sigma: float = param(
-        noise.SPEED_SCALE_SIGMA, "Prior error of the scale of the DVL or odometry", minimum=0, maximum=0.5
+    speed_scale_sigma: float | None = param(
+        None,
+        "Prior error of the scale of speeds; by default 0.012 for a DVL and 0.005 for odometry",
+        minimum=0,
+        maximum=0.5,
     )
-    learn_noise: bool = param(True, "Estimate how noisy each sensor really is")
+    learn_noise: bool = param(True, "Estimate how noisy each sensor really is, and look for its faults")
     stages: Mapping[str, Stage] = dataclasses.field(default_factory=dict, metadata={"structural": True})
 
     pose = Output(Pose, "One for each motion message; after 2 s without one, for each measurement time")
@@ -111,10 +115,12 @@ class Ekf(Operator):
         return handlers
 
     def start(self) -> None:
-        self.ekf = ekf = RunningFilter(self.speed_scale_sigma, self._is_wired("smoothing"), self.learn_noise)
-        stages = list(self.stages.values())
+        stages, smooths = list(self.stages.values()), self._is_wired("smoothing")
+        reviews = self.learn_noise and any(map(_is_aid, stages))
+        scale_sigma = noise.SPEED_SCALE_SIGMA if self.speed_scale_sigma is None else self.speed_scale_sigma
+        self.ekf = ekf = RunningFilter(scale_sigma, smooths or reviews, self.learn_noise)
+        ekf.smooths, ekf.scale_prior_is_given = smooths, self.speed_scale_sigma is not None
         self._models = [stage for stage in stages if isinstance(stage, Motion)]
-        self._sensors = [stage for stage in stages if isinstance(stage, Sensor)]
         self._advancing = set(filter(_advances, self._models))
         self._pacing = {stage for stage in stages if _reads_velocity(stage, "forward")}
         ekf.awaits_motion = bool(self._pacing) or any(map(_lacks_velocity, stages))
@@ -125,9 +131,12 @@ class Ekf(Operator):
         self._tape = Tape(ekf) if ekf.history and not all(map(_is_modelled, stages)) else None
         if not all(map(_is_modelled, stages)):  # nothing says what such a stage reads
             ekf.heading_matters, ekf.velocity_measured_at = True, math.inf
-        self._integrity = Integrity(self.max_sigma)
+        self._integrity, self._probation = Integrity(self.max_sigma), Probation()
+        self._supervisor = Supervisor(self, ekf, stages, self._tape, reviews)
+        self._early: deque[tuple[Sensor, Handler, Message]] = deque()
+        """Measurements whose stamps lie before the moment that they were made."""
         self._waiting: deque[tuple[Stage, Handler, Message]] = deque()
-        self._paced = self._on_earth = self._ending = False
+        self._paced, self._ending, self._crs = False, False, ""
         self._paced_at = self._written = -math.inf
         for stage in stages:
             stage._join(ekf)
@@ -174,6 +183,9 @@ class Ekf(Operator):
             self._silent.remove(stage)
             if {"north", "east"} & set(getattr(stage, "reads", ())) or type(stage).agrees is not Sensor.agrees:
                 self._aids.append(stage)
+        if isinstance(stage, Sensor) and stage._delay:
+            self._early.append((stage, handler, message))
+            return
         self._waiting.append((stage, handler, message))
         self._release(message.t)
 
@@ -225,8 +237,13 @@ class Ekf(Operator):
         ekf = self.ekf
         for stage in self._settling:
             self._on_tape(stage, stage.settle)
-        if ekf.crs and not self._on_earth:
-            self._on_earth = True
+        while self._early and self._early[0][2].t + self._early[0][0]._delay <= ekf.time:
+            _, handler, message = self._early.popleft()
+            handler(message)
+        if ekf.time >= self._supervisor.due:
+            self._supervisor.poll()
+        if ekf.crs and ekf.crs != self._crs:
+            self._crs = ekf.crs
             for component in (self, *self.stages.values()):
                 component._tie_to_earth(ekf.crs)
         t = ekf.time
@@ -256,6 +273,14 @@ class Ekf(Operator):
         ):  # it may lie anywhere on a circle
             swing = abs(complex(north, east) - ekf.first_fix) ** 2
             covariance = covariance[0] + swing, covariance[1], covariance[2] + swing
+        if sigma is not None and ekf.learns:
+            doubt = max([stage.doubt() for stage in self._aids], default=0.0)
+            if ekf.position_is_referenced:
+                doubt += self._probation.variance(ekf.time, sigma, complex(north, east) - ekf.reckoned, ekf.frame)
+            covariance, sigma = (
+                (covariance[0] + doubt, covariance[1], covariance[2] + doubt),
+                math.sqrt(sigma**2 + doubt),
+            )
         converged = self._integrity.converged(votes, sigma)
         (nn, ne, ee), heading, var_heading = covariance, heading % math.tau, P.item(3, 3)
         return Pose(
@@ -271,36 +296,9 @@ class Ekf(Operator):
             )
         while self._waiting:
             self._waiting.popleft()[0].count("dropped")
+        while self._early:
+            self._early.popleft()[0].count("dropped")
         for stage in self.stages.values():
             stage.finish()
-        if ekf.began == math.inf:
-            return
-        smoothing = self._smooth() if ekf.history else None
-        found = list(calibrations(ekf, smoothing.smoother if smoothing else None))
-        for one, contradicts in found:
-            if contradicts:
-                self.warn(f"{one.sensor}'s {one.name} came out as {one.value:.4g}, far beyond its prior")
-        for one in (*(one for one, _ in found), *(smoothing.noises() if smoothing else ())):
-            self.figure(one.name, one.value, one.sigma, one.unit, one.sensor)
-            self.smoothing.emit(one)
-
-    def _smooth(self) -> Smoothing | None:
-        self.ekf.knot()
-        smoothing = Smoothing(self.ekf, self._sensors, self._tape)
-        emit: Handler = Earth(self.ekf.crs).placing(self.smoothing.emit) if self.ekf.crs else self.smoothing.emit
-        with np.errstate(all="ignore"):  # a trial step may overshoot, and is then not taken
-            is_sound = smoothing.run()
-            if smoothing.map_is_suspect and (fresh := Smoothing(self.ekf, self._sensors, self._tape)).start_afresh(
-                smoothing
-            ):
-                smoothing, is_sound = fresh, True
-                self.warn("the filter's map was poor, so the smoother made a better one from dead reckoning")
-        if not is_sound:
-            self.warn("smoothing failed, since dead reckoning and the aids disagree; the filter's results stand")
-        for one in smoothing.smoother.held if is_sound else ():
-            self.warn(f"the smoother's {one.name} ran away from its prior, and was held at the filter's value")
-        for point in smoothing.points(is_sound):
-            emit(point)
-        for message in smoothing.messages() if is_sound else chain(*(one.unsmoothed() for one in self._sensors)):
-            emit(message)
-        return smoothing if is_sound else None
+        if ekf.began < math.inf:
+            self._supervisor.conclude(Earth(ekf.crs).placing(self.smoothing.emit) if ekf.crs else self.smoothing.emit)

@@ -12,6 +12,7 @@ from leadline.navigation.beacons.field import BeaconField, Entry
 from leadline.navigation.beacons.ranging import Ranged, RangeNoise
 from leadline.navigation.beacons.smoothing import Stay, Stays
 from leadline.navigation.estimators.factors import Measurements
+from leadline.navigation.estimators.history import Suspects
 from leadline.navigation.estimators.smoother import Smoother
 from leadline.navigation.geometry import rigid_fit
 from leadline.navigation.models import instruments, noise
@@ -27,6 +28,9 @@ from leadline.streams.messages import Message, Range
 _ALARMING = 8.0  # nats
 _LEAST_SUPPORT = 5  # ranges that must bear a beacon out in the smoother
 _ODD_SCALE = 0.15
+_FAR_OFF = 0.3  # of the usual range, as the sigma of a common offset or of a misplaced beacon
+_MOST_SUSPECTED = 3  # beacons
+_SEARCH_EVERY, _STARTS = 10, 6  # ranges of a beacon that has no votes, and places on their circle
 
 
 class BeaconRanges(Sensor):
@@ -59,6 +63,8 @@ class BeaconRanges(Sensor):
         self.range_noise = RangeNoise()
         self.field: BeaconField | None = None
         self.survey: BeaconFile | None = None
+        self.is_mirrored = False
+        """Whether `survey` is the mirror image of the user's file."""
         self._numbers: dict[str, int] = {}
         self._former_stays: list[tuple[Stay, int]] = []
         """Of beacons that were given up, each with the number of frame changes by then."""
@@ -71,7 +77,11 @@ class BeaconRanges(Sensor):
 
     def on_range(self, message: Range) -> None:
         name = message.beacon
-        if not self.is_current(message) or (name not in self._numbers and not has_room(self, len(self._numbers))):
+        if self._screen.is_copy(message) or not self.is_current(message):
+            return
+        if (name not in self._numbers and not has_room(self, len(self._numbers))) or self._screen.is_frozen(
+            message.t, (message.range,), name
+        ):
             return
         self.range_noise.add(message.range, bool(message.sigma or self.sigma))
         sigma = noise.range_sigma(message.sigma or self.sigma, self.range_noise.typical)
@@ -83,10 +93,13 @@ class BeaconRanges(Sensor):
         if verdict is None:
             self.count("held until located")
             self.ranges.emit(CheckedRange(message.t, name, message.range, "unlocated"))
+            if name in field.surveys and self._screen.rows % _SEARCH_EVERY == 0:
+                circle = [cmath.rect(message.range, k * math.tau / _STARTS) for k in range(_STARTS)]
+                self._propose(field, name, [self.state.position() + arm for arm in circle], 2 * self.log_odds)
             return
         word: Any = "inlier" if verdict.inlier else "outlier"
         self.ranges.emit(CheckedRange(message.t, name, message.range, word, verdict.residual[0]))
-        self.tell(message.t, verdict, field.noise.factor * sigma)
+        self.tell(message.t, verdict)
         if not verdict.inlier:
             self._troubleshoot(field, name)
         self._form_vote(field)
@@ -127,27 +140,28 @@ class BeaconRanges(Sensor):
             ours = np.array([past.at(t).position(self.state) for t in vote.track_t[known].tolist()])
             turn, shift = rigid_fit((vote.track_north + 1j * vote.track_east)[known], ours)
         peaks = complex(vote.north, vote.east), complex(vote.rival_north, vote.rival_east)
-        resolved = field.propose(vote.beacon, [turn * peak + shift for peak in peaks], odds)
+        self._propose(field, vote.beacon, [turn * peak + shift for peak in peaks], odds)
+
+    def _propose(self, field: BeaconField, name: str, starts: list[complex], odds: float) -> None:
+        entry, resolved = field.entries[name], field.propose(name, starts, odds)
         if places := [self._place_of(entry)] if resolved else entry.candidates:
             best, rival = places[0], places[-1]
-            self.ambiguities.emit(
-                Ambiguity(self.time, vote.beacon, best.real, best.imag, rival.real, rival.imag, resolved)
-            )
+            self.ambiguities.emit(Ambiguity(self.time, name, best.real, best.imag, rival.real, rival.imag, resolved))
         if resolved:
             self._map_changed(field)
-            self.placed.emit(self._beacon(vote.beacon, entry))
+            self.placed.emit(self._beacon(name, entry))
             if entry.former is not None:
                 moved = abs(self._place_of(entry) - entry.former)
-                self.warn(
-                    f"beacon {vote.beacon} was located again at t={self.time:.1f}, {moved:.3g} m from where it was"
-                )
+                self.warn(f"beacon {name} was located again at t={self.time:.1f}, {moved:.3g} m from where it was")
 
     def _place_of(self, entry: Entry) -> complex:
         assert entry.block is not None
         return self.state.position(int(entry.block[0]))
 
     def _stay(self, name: str, entry: Entry) -> Stay:
-        return Stay(self._numbers[name], entry.since, self._place_of(entry), entry.survey)
+        assert self.field
+        survey = self.field.surveys[name] if entry.survey else None
+        return Stay(self._numbers[name], entry.since, self._place_of(entry), survey)
 
     def _troubleshoot(self, field: BeaconField, name: str) -> None:
         if (jump := field.recover()) is not None:
@@ -170,7 +184,9 @@ class BeaconRanges(Sensor):
         agreements = [entry.agreement for entry in field.entries.values() if entry.block is not None]
         doubted = sum(one.is_doubted for one in agreements)
         times = sorted(
-            one.agreed_at for one in agreements if not one.is_doubted and self.time - one.agreed_at <= self.timeout
+            one.agreed_at
+            for one in agreements
+            if not one.is_doubted and self.time - one.agreed_at <= self.timeout + self._delay
         )
         self._vote = len(times) >= 2 and len(times) > doubted and field.run_of_misses < _ALARMING
         if self._vote:
@@ -182,6 +198,32 @@ class BeaconRanges(Sensor):
 
     def agrees(self) -> bool | None:
         return self._vote if self.time <= self._vote_until else None
+
+    def _watched(self) -> dict[str, Entry]:
+        entries = self.field.entries.items() if self.field else ()
+        return {name: entry for name, entry in entries if entry.block is not None}
+
+    def doubt(self) -> float:
+        """A beacon that is refused does not move the estimate, but one that steadily misfits does."""
+        return max([entry.watch.steadiness.variance for entry in self._watched().values()], default=0.0)
+
+    def troubles(self) -> Iterator[tuple[str, float]]:
+        for name, entry in self._watched().items():
+            yield from ((f"{name} {why}", since) for why, since in entry.watch.troubles())
+        yield from super().troubles()
+
+    def suspects(self) -> Suspects:
+        assert self.field
+        far_off = Calibration(_FAR_OFF * self.range_noise.typical, "m")
+        surveyed = {name: entry for name, entry in self._watched().items() if entry.survey}
+        worst = sorted(surveyed, key=lambda name: -surveyed[name].agreement.statistic - surveyed[name].watch.variance)
+        rare = [dict.fromkeys(self.field.surveys[name], far_off) for name in worst[:_MOST_SUSPECTED]]
+        return Suspects(super().suspects().usual | {self.channels[0].calibrations[1]: far_off}, rare)
+
+    def restarted(self) -> None:
+        super().restarted()
+        if self.field:
+            self.field.start_afresh()
 
     def _beacon(self, name: str, entry: Entry) -> Beacon:
         assert entry.block is not None
@@ -245,6 +287,11 @@ class _SmoothedBeacons(SensorInSmoother):
 
     def revise(self) -> None:
         self._stays.join()
+
+    def landmark_states(self) -> Iterator[tuple[int, int]]:
+        for name, entry in self._stage._watched().items():
+            if entry.block is not None and not entry.survey:
+                yield from zip(entry.block.tolist(), self._stays.last[self._names.index(name)].tolist(), strict=True)
 
     def messages(self) -> Iterator[Message]:
         ranges, x = self.measurements, self.smoother.x

@@ -5,7 +5,8 @@ import inspect
 import math
 import re
 import typing
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -13,9 +14,10 @@ import numpy as np
 
 from leadline.errors import LeadlineError
 from leadline.navigation.arrays import Floats
-from leadline.navigation.estimators.channel import Channel, Verdict
+from leadline.navigation.estimators.channel import BELIEF, Channel, Verdict
 from leadline.navigation.estimators.factors import Measurements
-from leadline.navigation.estimators.integrity import Agreement
+from leadline.navigation.estimators.history import Suspects
+from leadline.navigation.estimators.integrity import Watch
 from leadline.navigation.estimators.smoother import Smoother
 from leadline.navigation.geometry import wrap
 from leadline.navigation.models import noise, vehicle
@@ -24,6 +26,7 @@ from leadline.navigation.models.vehicle import Calibration
 from leadline.operators.contract import Output
 from leadline.operators.ekf.stage import RunningFilter, Stage
 from leadline.operators.parameters import param
+from leadline.operators.screening import Screen
 from leadline.streams.estimates import Checked
 from leadline.streams.messages import Message
 
@@ -31,6 +34,10 @@ _STALE = 2.0  # s; older than this, a measurement of speed, heading or depth no 
 _STEP = 1e-5  # of a numerical derivative
 _SEAM = 0.01  # rad; a change this close to a whole turn is an angle that wrapped
 _CONFIRMING = 3  # measurements that must have agreed
+_NOISY = 2.5  # times the stated noise
+_WIDER, _ANY_CLOCK = 30.0, 20.0  # times a calibration's prior, and s: what a fault may make of them
+_LEAST_DELAY = 0.5  # s
+REVIEWED = 7200.0  # s of the past that are solved again when in doubt
 
 
 class SensorState:
@@ -71,6 +78,10 @@ class SensorInSmoother:
 
     def revise(self) -> None:
         """Once the track is good, think again about which landmark each measurement saw."""
+
+    def landmark_states(self) -> Iterator[tuple[int, int]]:
+        """Each state of the filter's map, with its column in the smoother."""
+        return iter(())
 
     def messages(self) -> Iterator[Message]:
         """What the smoother is to hand on: by default, for an aid, the verdict on each measurement."""
@@ -117,6 +128,11 @@ class Sensor(Stage):
     noise_scales: ClassVar[tuple[float, float]] = (0.3, 10.0)
     takes_past: ClassVar[bool] = True
     """Whether, as an aid to position, it needs the filter to remember where the vehicle was."""
+    reflect: ClassVar[Callable[[Floats], None] | None] = None
+    """See `SensorModel.reflect`."""
+    longest_steady: ClassVar[float] = math.inf
+    """For how long a coarse or noiseless reading may stay the same, s."""
+    outliers_are_a_fault: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -124,14 +140,23 @@ class Sensor(Stage):
             raise LeadlineError(
                 f"{cls.__name__}.reads names {min(unknown)}: choose from {', '.join(SensorState.__slots__)}"
             )
+        for name, member in vars(cls).items():
+            if isinstance(member, Calibration) and (hasattr(Sensor, name) or name == "channels"):
+                raise LeadlineError(f"{cls.__name__}'s calibration `{name}` needs another name: a Sensor uses that one")
         if "residual" in vars(cls):
             _add_input(cls)
 
     def _join(self, ekf: RunningFilter) -> None:
         super()._join(ekf)
-        self.agreement = Agreement()
+        self._port = next(iter(self._inputs()), "")
+        self._watch, self._screen = Watch(), Screen(self, self._port, self.longest_steady)
+        self._delay = 0.0
+        """For how long its messages must wait, s, since they are stamped before they were measured."""
+        self._refused = self._disputed = 0
+        """Rows that the filter refused: before it last accepted one, and since."""
         self.channels: list[Channel] = []
-        self._messages: list[Message] = []
+        self._messages: dict[int, Message] = {}
+        self._oldest = 0
         self._tells = self._is_wired("verdicts")
         self._is_aid = bool({"north", "east"} & set(self.reads))
         self._gives_speed = "forward" in self.reads
@@ -194,6 +219,7 @@ class Sensor(Stage):
             self.outliers,
             self.gate if self.outliers else math.inf,
             self.noise_scales,
+            self.reflect,
         )
         if set(model.reads) & set(vehicle.VELOCITY) and self.state.velocity is None:
             raise LeadlineError(
@@ -216,21 +242,24 @@ class Sensor(Stage):
         channel = channel or (self.channels[0] if self.channels else self.open_channel(len(reading)))
         verdict = channel.update(t, reading, sigma)
         if self._is_aid:
-            self.agreement.add(t, verdict.inlier)
-        self.tell(t, verdict, channel.noise.factor * sigma)
+            self._watch.add(t + self._delay, verdict.inlier, verdict.residual, verdict.sigma, channel.metres)
+        self.tell(t, verdict)
         return verdict
 
-    def tell(self, t: float, verdict: Verdict, sigma: float) -> None:
+    def tell(self, t: float, verdict: Verdict) -> None:
         if verdict.belief <= 0.5:
             self.count("rejected")
-        elif self._gives_speed and t > self._running.velocity_measured_at:
-            self._running.velocity_measured_at = t
+            self._disputed += 1
+        else:
+            self._refused, self._disputed = self._refused + self._disputed, 0
+            if self._gives_speed and t > self._running.velocity_measured_at:
+                self._running.velocity_measured_at = t
         if self._tells:
             word: Any = "inlier" if verdict.inlier else "outlier"
-            self.verdicts.emit(Checked(t, self._label[:-1], word, np.array(verdict.residual), sigma))
+            self.verdicts.emit(Checked(t, self._label[:-1], word, np.array(verdict.residual), verdict.noise))
 
     def _take_message(self, message: Message) -> None:
-        if not self.is_current(message):
+        if self._screen.is_copy(message) or not self.is_current(message):
             return
         sigmas = np.atleast_1d(np.asarray(self.noise(message), np.float64))
         if not self.channels:
@@ -247,17 +276,57 @@ class Sensor(Stage):
             raise LeadlineError(
                 f"{type(self).__name__}.noise must give a sigma above 0, or one for each part of the residual"
             )
-        if not self.ekf.history:
-            self._messages.clear()
-        self._messages.append(message)
+        number = self._oldest + len(self._messages)
+        self._messages[number] = message
+        while not self.ekf.smooths and self._messages[self._oldest].t < message.t - 2 * REVIEWED:
+            del self._messages[self._oldest]
+            self._oldest += 1
         scales = np.broadcast_to(sigmas[0] / sigmas, self.channels[0].model.size)
-        self.take(message.t, (len(self._messages) - 1, *scales.tolist()), float(sigmas[0]))
+        self.take(message.t, (number, *scales.tolist()), float(sigmas[0]))
 
     def agrees(self) -> bool | None:
-        agreement = self.agreement
+        agreement = self._watch.agreement
         if agreement.is_doubted:
             return False
         return (agreement.agreed >= _CONFIRMING and self.time - agreement.agreed_at <= self.timeout) or None
+
+    def doubt(self) -> float:
+        return self._watch.variance
+
+    def troubles(self) -> Iterator[tuple[str, float]]:
+        """The reasons to review the past, each with the time since which it holds."""
+        if self._is_aid:
+            yield from self._watch.troubles()
+            if self.channels[0].noise.factor > _NOISY:
+                yield "noisy", self.time - self.timeout
+
+    def suspects(self) -> Suspects:
+        channel = self.channels[0]
+        if not self._is_aid:
+            return Suspects()
+        constants = [one for one in channel.calibrations if not one.prior.wanders and one.prior.unit != "factor"]
+        usual = {one: replace(one.prior, sigma=_WIDER * one.prior.sigma) for one in constants if one.prior.sigma}
+        if channel.clock and self.takes_past and self.ekf.measures_motion:
+            usual[channel.clock] = Calibration(max(_ANY_CLOCK, self.clock_sigma), "s")
+        return Suspects(usual)
+
+    def restarted(self) -> None:
+        """The filter has started again from a review of its past."""
+        self._watch.restart()
+        tables = [one.kept.table() for one in self.channels if one.kept is not None]
+        self._refused, self._disputed = sum(int((table[:, BELIEF] <= 0.5).sum()) for table in tables), 0
+        if self.channels and (clock := self.channels[0].clock):
+            offset = self.state.x.item(clock.index)
+            self._delay = offset if offset > _LEAST_DELAY else 0.0
+
+    def judge_rows(self, smoothed: Sequence[Measurements] = (), x: Floats | None = None) -> None:
+        """Say so if many rows are false. A dispute that is still open may be another sensor's fault."""
+        refused = self._refused
+        if x is not None and (own := [one for one in smoothed if one.channel in self.channels]):
+            verdicts = [one.inliers(x)[one.usable] for one in own]
+            refused = sum(int((~one[: np.flatnonzero(one).max(initial=0)]).sum()) for one in verdicts)
+        if self.outliers_are_a_fault:
+            self._screen.judge_outliers(refused)
 
     def in_smoother(self, measurements: Measurements, smoother: Smoother) -> "SensorInSmoother":
         """A sensor with landmarks adds them to the smoother here, and says which one each measurement saw."""

@@ -9,7 +9,7 @@ from leadline.navigation.arrays import Floats
 from leadline.navigation.estimators import history
 from leadline.navigation.estimators.factors import Variance
 from leadline.navigation.estimators.filter import MOTION
-from leadline.navigation.estimators.history import Unknown
+from leadline.navigation.estimators.history import Unknown, Widened
 from leadline.navigation.estimators.smoother import Estimate, Smoother
 from leadline.navigation.estimators.tape import Tape
 from leadline.navigation.models import vehicle
@@ -28,10 +28,16 @@ class Smoothing:
     """A smoother, with the stages whose measurements it holds."""
 
     def __init__(
-        self, ekf: RunningFilter, sensors: Sequence[Sensor], tape: Tape | None, since: float = -math.inf
+        self,
+        ekf: RunningFilter,
+        sensors: Sequence[Sensor],
+        tape: Tape | None,
+        since: float = -math.inf,
+        widened: Widened | None = None,
+        mirrored: bool = False,
     ) -> None:
         owners = {channel: sensor for sensor in sensors for channel in sensor.channels}
-        self.smoother = Smoother(ekf, list(owners), tape, since)
+        self.smoother = Smoother(ekf, list(owners), tape, since, widened, mirrored)
         self.parts = [owners[one.channel].in_smoother(one, self.smoother) for one in self.smoother.sensors]
         self._noise_names = {channel: sensor.noise_name for channel, sensor in owners.items()}
 
@@ -102,7 +108,10 @@ class Smoothing:
         for steps in sorted(self.smoother.motions, key=lambda one: len(one.columns))[-1:]:
             found |= {(MOTION, "motion_noise_factor"): steps.noise, (MOTION, "turn_noise_factor"): steps.turn_noise}
         for wander in self.smoother.wanders:
-            found.setdefault((wander.unknowns[0].owner, "wander_factor"), wander.noise)
+            owner, tau = wander.unknowns[0].owner, wander.correlation_time
+            if found.setdefault((owner, "wander_factor"), wander.noise) is wander.noise and tau < math.inf:
+                spans = max((wander.t[-1] - wander.t[0]) / (2 * tau), 1.0)
+                yield Calibrated(self.smoother.ekf.time, owner, "wander_time", tau, tau / math.sqrt(spans), "s")
         for (owner, name), noise in found.items():
             if noise.freedom:
                 yield Calibrated(self.smoother.ekf.time, owner, name, noise.factor, noise.sigma, "factor")
@@ -110,15 +119,14 @@ class Smoothing:
 
 def calibrations(ekf: RunningFilter, smoother: Smoother | None) -> Iterator[tuple[Calibrated, bool]]:
     """Each as the smoother has it, or else the filter, and whether it contradicts its prior."""
-    wander = {one for one in ekf.unknowns.values() if one.prior.unit == "sigmas" and one.prior.wanders}
     for one in ekf.unknowns.values():
-        if one not in wander and (one.prior.sigma or one.prior.drift or one.prior.unit == "factor"):
-            value, sigma = smoother.estimate(one) if smoother else _filtered(ekf, one)
-            contradicts = not one.prior.wanders and abs(value) > _CONTRADICTED * one.prior.sigma > 0
+        if one.is_reported and (one.belief.sigma or one.prior.drift or one.prior.unit == "factor"):
+            value, sigma = smoother.estimate(one) if smoother else filtered(ekf, one)
+            contradicts = not one.prior.wanders and abs(value) > _CONTRADICTED * one.belief.sigma > 0
             if one.prior.unit == "factor":
                 value, sigma = math.exp(value), math.exp(value) * sigma
             yield Calibrated(ekf.time, one.owner, one.name, value, sigma, one.prior.unit), contradicts
 
 
-def _filtered(ekf: RunningFilter, one: Unknown) -> Estimate:
+def filtered(ekf: RunningFilter, one: Unknown) -> Estimate:
     return Estimate(ekf.state.x.item(one.index), math.sqrt(max(ekf.state.P[one.index, one.index], 0.0)))

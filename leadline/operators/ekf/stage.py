@@ -8,6 +8,7 @@ import numpy as np
 
 from leadline.navigation.arrays import Indices
 from leadline.navigation.estimators.filter import Filter
+from leadline.navigation.estimators.history import Unknown
 from leadline.navigation.estimators.state import State
 from leadline.navigation.models.motion import CONSTANT_VELOCITY, MotionModel
 from leadline.operators.contract import Component
@@ -18,6 +19,13 @@ class RunningFilter(Filter):
 
     def __init__(self, speed_scale_sigma: float, remembers: bool, learns: bool) -> None:
         super().__init__(speed_scale_sigma, remembers, learns)
+        self.smooths = remembers
+        """Whether the whole history will be needed, and not only its last hours."""
+        self.heading_offset: Unknown | None = None
+        self.dvl_yaw: Unknown | None = None
+        self.is_mirrored = False
+        """Whether the motion sensors have been found to use east-north-up axes."""
+        self.north_is_arbitrary = self.scale_prior_is_given = False
         self.awaits_motion = False
         """Whether some stage measures or drives the motion, and so is worth waiting for at the start."""
         self.has_velocity_sensor = self.has_gyro = False
@@ -78,6 +86,10 @@ class Stage(Component):
         The filter is converged once some stage has said True, and until one says False.
         """
         return None
+
+    def doubt(self) -> float:
+        """For an aid: the variance of position, m^2, that its misfit adds to what the filter states."""
+        return 0.0
 
 
 class Motion(Stage):

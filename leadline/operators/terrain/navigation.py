@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from leadline.navigation.estimators.integrity import Rival
 from leadline.navigation.estimators.particles import MAX_PARTICLES, modes_of
 from leadline.navigation.geometry import major_sigma
 from leadline.navigation.models import noise
@@ -20,7 +21,7 @@ from leadline.streams.messages import Fix, Message, Multibeam
 _SEARCH_BEAMS = 32
 _CLOUD, _SHOWN_CELLS = 48, 120
 _RANGE_SIGMA = 0.15  # m, of a usual multibeam
-_GATE, _MOST_STRAYS = 4.0, 3  # sigmas, and fixes in a row beyond them
+_GATE = 4.0  # sigmas
 _OFF_THE_MAP = 0.05  # of the beams
 _UNPROVEN = "the seabed never bore out one position: it may be too flat here, the fix too far off, or `vertical` wrong"
 _NO_DATA = "pings fell where the map has no data; check that the fixes are in its frame"
@@ -57,7 +58,7 @@ class TerrainFilter(PingFilter, MapUser):
         self._integrity.max_sigma = max(self.max_sigma, self._terrain.resolution / 4) + self._bias
         self._prior: tuple[complex, float] | None = None
         """Where the search began, less the dead reckoning by then, and how wide it was."""
-        self._modes, self._strays, self._reached_map, self._has_fixed = 0, 0, False, False
+        self._modes, self._rival, self._reached_map, self._has_fixed = 0, Rival(), False, False
 
     def _search(self, centre: complex, sigma: float) -> None:
         cell = self._terrain.resolution
@@ -81,14 +82,14 @@ class TerrainFilter(PingFilter, MapUser):
             return
         particles, spread = self._filter.particles, self._filter.particles.spread()
         if abs(place - spread.mean) > _GATE * math.hypot(sigma, spread.sigma):
-            self._strays += 1
             self.count("rejected")
-            if self._strays >= _MOST_STRAYS:
-                self._recover("three fixes in a row contradicted it", place, sigma)
+            if self._rival.wins(fix.t, place - spread.mean, _GATE * sigma, by_count=not self._filter.proven):
+                self._recover("fixes that agreed with each other contradicted it", place, sigma)
         elif sigma < spread.sigma / 5:
             self._search(place, sigma)
         else:
-            self._strays, self._prior = 0, (place - self._reckoned, sigma)
+            self._rival.agree()
+            self._prior = place - self._reckoned, sigma
             particles.weigh(np.asarray(abs(particles.positions - place) ** 2 / (2 * sigma**2)))
             self._filter.resample()
 
@@ -169,13 +170,13 @@ class TerrainFilter(PingFilter, MapUser):
             self._prior = localiser.particles.spread().mean - self._reckoned, 0.0
 
     def _recover(self, why: str, centre: complex, sigma: float) -> None:
-        self._recoveries, self._strays = self._recoveries + 1, 0
+        self._recoveries, self._rival = self._recoveries + 1, Rival()
         self.count("restarts")
         self.warn(f"the filter was lost at t={self._t:.1f}: {why}. It searched again within {sigma:.0f} m")
         self._search(centre, sigma)
 
     def _vote(self, localiser: Localiser) -> bool:
-        return localiser.proven and not self._strays
+        return localiser.proven and not self._rival.count
 
     def _beliefs(self) -> Iterator[Message]:
         if self._filter and self._pinged:

@@ -15,7 +15,6 @@ from leadline.navigation.estimators.particles import MAX_PARTICLES
 from leadline.navigation.estimators.state import FrameChange, State
 from leadline.navigation.geometry import wrap
 from leadline.navigation.models import noise
-from leadline.navigation.models.vehicle import Calibration
 from leadline.operators.contract import Handler, Operator, Output, Standalone, optional
 from leadline.operators.ekf.instruments import CompassStage, DepthStage, DvlStage
 from leadline.operators.ekf.motion import ConstantVelocity, OdometryMotion
@@ -43,7 +42,7 @@ _LATEST = 10.0  # s by which a range may be stamped in the past
 _LINEAR_TURN = 0.25  # rad: the sigma of heading up to which a Kalman filter will do
 _COMPASS_ERRS = 0.4  # rad at most
 _LOOSE = 3.0  # times the search's spread, for the filter's start
-_SEARCH_AFTER = 24  # ranges for which the filter has been lost
+_SEARCH_AFTER, _OVERDUE = 24, 60  # ranges for which the filter has been lost, or has not been started
 _ACCELERATION = 0.15  # of `speed` in one second, where no sensor gives the motion
 
 
@@ -80,6 +79,7 @@ class BeaconTracker(RangeUser, Operator):
         self._step: Step | None = None
         self._depth, self._hand, self._lost_for, self._recoveries = 0.0, 1.0, 0, 0
         self._t = self._written = self._listed_at = -math.inf
+        self._heard = 0
         self._agreed = [0] * len(self._file.numbers)
         self._due = self._was_sure = self._has_sensors = self._is_placed = False
 
@@ -169,6 +169,7 @@ class BeaconTracker(RangeUser, Operator):
             mean, sigma = self._setting.moments(reading)
             message = replace(message, range=max(mean, 1e-6), sigma=sigma)
         self._filter.send(message)
+        self._heard += 1
         for tracker in self._trackers():
             tracker.move(move)
             recoveries = tracker.recoveries
@@ -218,7 +219,9 @@ class BeaconTracker(RangeUser, Operator):
             self._search = Tracker(self._setting, self.particles, self.random) if is_needed else None
             return
         knows_heading = self._step is None or (search.knows_hand and search.turn_variance < _LINEAR_TURN**2)
-        if is_needed and search.is_sure and knows_heading and not self._quarrel_with_compass():
+        # Ranges that never fit one place well may have a fault, which only the filter's review can find.
+        is_overdue = not self._is_placed and self._heard >= _OVERDUE and len(search.modes()) == 1
+        if is_needed and (search.is_sure or is_overdue) and knows_heading:
             self._place_filter(search)
         if self.method != "particles" and self._is_placed and self._stage.agrees():
             self._search = None
@@ -228,14 +231,16 @@ class BeaconTracker(RangeUser, Operator):
         if field is None or spread is None:
             return
         if not self._is_placed and self._step and search.hand < 0:
-            self._hand, self._stage.survey = -1.0, self._file.mirrored()
+            self._hand, self._stage.survey, self._stage.is_mirrored = -1.0, self._file.mirrored(), True
             for name, entry in field.entries.items():
                 entry.survey = self._stage.survey.place_of(name)
         place = complex(spread.mean.real, self._hand * spread.mean.imag)
         jump = place - ekf.state.position() + ekf.velocity * (ekf.time - self._t)
         turn = wrap(self._hand * search.turn + self._step.heading - ekf.state.x[State.HEADING]) if self._step else 0.0
         sigma, turn_sigma = _LOOSE * spread.sigma + float(self._file.sigmas.max()), 2 * math.sqrt(search.turn_variance)
-        if ekf.heading_is_referenced and (self._is_placed or not self._file.may_be_mirrored):
+        if ekf.heading_is_referenced and (
+            self._is_placed or not (self._file.may_be_mirrored or self._quarrel_with_compass())
+        ):
             turn = turn_sigma = 0.0
         if self._is_placed:
             field.restart(jump, turn, np.diag([sigma, sigma, turn_sigma]) ** 2, self._t - self.timeout)
@@ -244,8 +249,9 @@ class BeaconTracker(RangeUser, Operator):
         else:
             change = FrameChange(turn, ekf.state.position(), jump, turn_sigma * bool(self._step), sigma)
             ekf.change_frame(change, announced=False)
-            if turn and (offset := ekf.unknowns.get(("compass", "heading_offset"))):
-                ekf.follow_heading(offset, turn, turn_sigma, Calibration(math.pi, "rad"))
+            if turn and ekf.heading_offset:
+                ekf.follow_heading(ekf.heading_offset, turn, turn_sigma)
+            ekf.north_is_arbitrary = self._file.may_be_mirrored
             ekf.state.x[self._stage.channels[0].calibrations[0].index] = self._setting.scale
             ekf.position_is_referenced = ekf.heading_is_referenced = self._is_placed = True
         self._lost_for = 0
