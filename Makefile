@@ -21,7 +21,7 @@ bench: install
 	$(BIN)/python benchmarks/run.py
 
 studies: install
-	for scenario in lbl straight room; do $(BIN)/python benchmarks/studies/honesty.py $$scenario; done
+	$(BIN)/python benchmarks/studies/faults.py
 	for study in converge active slam; do $(BIN)/python benchmarks/studies/terrain.py $$study; done
 	for study in pure explore fleet survey; do $(BIN)/python benchmarks/studies/ranging.py $$study; done
 	$(BIN)/python benchmarks/studies/kantor_room.py

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 import reactivex
 from reactivex import Observable
@@ -25,8 +26,10 @@ from leadline.replay.result import Result
 from leadline.replay.run import Run
 from leadline.report.monitor.server import Monitor
 from leadline.report.page import write_report
+from leadline.simulation.faults import check_fault, spoil
+from leadline.simulation.flown import Flown
 from leadline.simulation.node import MAX_DURATION
-from leadline.simulation.scenarios import SCENARIOS
+from leadline.simulation.scenarios import BEACON_DEPTH, SCENARIOS, SURVEY_SIGMA, usual_false_ranges
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import TOPICS, Event, Message
 
@@ -133,28 +136,52 @@ def read_log(
     return reactivex.defer(lambda _: reactivex.from_iterable(player.play(source.events(), bounds, speed)))
 
 
-def check_simulation(scenario: str, seed: int, duration: float | None, false_ranges: float) -> None:
+def check_simulation(
+    scenario: str, seed: int, duration: float | None, false_ranges: float | None, fault: str | None = None
+) -> None:
     if scenario not in SCENARIOS:
         raise LeadlineError(f"unknown scenario '{scenario}': {suggest(scenario, SCENARIOS)}")
     if duration is not None and not 0 < duration <= MAX_DURATION:
         raise LeadlineError(f"the duration must be above 0 and at most {MAX_DURATION:.0f} s")
-    if not 0 <= false_ranges <= 1 or seed < 0:
+    if not 0 <= (false_ranges or 0) <= 1 or seed < 0:
         raise LeadlineError("the share of false ranges must be from 0 to 1, and the seed from 0 up")
+    if fault is not None:
+        check_fault(scenario, fault, duration)
 
 
 def simulate(
-    scenario: str, out: str | Path, *, seed: int = 0, duration: float | None = None, false_ranges: float = 0.3
+    scenario: str,
+    out: str | Path,
+    *,
+    seed: int = 0,
+    duration: float | None = None,
+    false_ranges: float | None = None,
+    fault: str | None = None,
 ) -> dict[str, int]:
-    """Write a simulated dive to `out`/log, and its truth to `out`/truth. Gives the number of rows of each topic."""
-    check_simulation(scenario, seed, duration, false_ranges)
-    log, truth = Path(out) / "log", Path(out) / "truth"
-    for folder in (log, truth):
+    """Write a simulated dive to `out`/log, and its truth to `out`/truth. Gives the number of rows of each topic.
+
+    A `fault` spoils the log, and is described in truth/fault.json. Surveyed beacons go to `out`/given/beacons.csv.
+    """
+    check_simulation(scenario, seed, duration, false_ranges, fault)
+    share = usual_false_ranges(scenario) if false_ranges is None else false_ranges
+    dive = SCENARIOS[scenario](np.random.default_rng(seed), share)
+    log, truth, given = Path(out) / "log", Path(out) / "truth", Path(out) / "given"
+    for folder in (log, truth, given) if dive.surveyed else (log, truth):
         if folder.exists():
             raise LeadlineError(f"{folder} exists, and a log is never overwritten: remove it, or choose another folder")
-    dive = SCENARIOS[scenario](np.random.default_rng(seed), false_ranges)
     paths = {topic: log / f"{topic}.csv" for topic in TOPICS}
     paths |= {"truth": truth / "trajectory.csv", "beacons": truth / "beacons.csv", "walls": truth / "walls.csv"}
-    counts = write_csv_log(dive.until(duration or dive.duration), paths)
+    if fault is None:
+        counts, surveyed = write_csv_log(dive.until(duration or dive.duration), paths), dive.surveyed
+    else:
+        flown = Flown(dive, duration or dive.duration)
+        made = spoil(flown, scenario, fault, seed)
+        counts, surveyed = write_csv_log(flown.events(), paths), flown.surveyed
+        (truth / "fault.json").write_bytes(msgspec.json.format(msgspec.json.encode(made)) + b"\n")
+    if surveyed:
+        rows = (f"{name},{b.real:.3f},{b.imag:.3f},{BEACON_DEPTH},{SURVEY_SIGMA}\n" for name, b in surveyed.items())
+        given.mkdir()
+        (given / "beacons.csv").write_text("beacon,north,east,depth,sigma\n" + "".join(rows))
     if dive.seabed:
         write_geotiff(truth / "seabed.tif", dive.seabed, dive.crs)
     return counts

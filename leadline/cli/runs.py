@@ -26,6 +26,7 @@ from leadline.cli.options import (
 from leadline.cli.terminal import note, progress_bar, say, show_table, showing_result
 from leadline.errors import LeadlineError, suggest
 from leadline.replay import evaluation
+from leadline.simulation.faults import FAULTS
 from leadline.simulation.scenarios import BEACON_DEPTH, SCENARIOS
 from leadline.simulation.sensors import Interrogator
 
@@ -139,17 +140,26 @@ def simulate(
     out: Out = Path("dive"),
     seed: Annotated[int, typer.Option(help="Chooses the layout and the sensors' errors.")] = 0,
     duration: Annotated[float | None, typer.Option(help="Seconds. By default, the scenario's own.")] = None,
-    false_ranges: Annotated[float, typer.Option(help="The share of ranges that are noise.")] = 0.3,
+    false_ranges: Annotated[
+        float | None, typer.Option(help="The share of ranges that are noise. By default 0.3, or 0.1 in dive-beacons.")
+    ] = None,
+    fault: Annotated[
+        str | None, typer.Option(metavar="KIND", help=f"Spoil the log with one of: {', '.join(FAULTS)}; or any.")
+    ] = None,
 ) -> None:
     """Write a simulated dive to DIR/log, and its truth to DIR/truth."""
-    counts = api.simulate(scenario, out, seed=seed, duration=duration, false_ranges=false_ranges)
+    counts = api.simulate(scenario, out, seed=seed, duration=duration, false_ranges=false_ranges, fault=fault)
     rows = ", ".join(
         f"{count:,} {topic}" for topic, count in counts.items() if topic not in ("truth", "beacons", "walls")
     )
     say(f"Wrote {out / 'log'} ({rows}) and {out / 'truth'}")
+    if fault is not None:
+        say(f"The fault, and the diagnosis to expect, are in {out / 'truth' / 'fault.json'}")
     if "multibeam" in counts:
         say(f"To navigate by the seabed, replay terrain-nav with --set map={out / 'truth' / 'seabed.tif'}")
-    if "depth" in counts and "beacons" in counts:
+    if scenario == "dive-beacons":
+        say(f"Replay beacon-tracking with --set beacons={out / 'given' / 'beacons.csv'}")
+    elif "depth" in counts and "beacons" in counts:
         say(f"The beacons lie {BEACON_DEPTH:g} m deep: replay with --set beacon_depth={BEACON_DEPTH:g}")
     if "tof" in counts:
         say(f"They reply after {Interrogator.TURNAROUND:g} s: add --set turnaround={Interrogator.TURNAROUND:g}")

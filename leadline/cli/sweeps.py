@@ -64,15 +64,22 @@ def sweep(
     simulate: Annotated[
         str | None, typer.Option(metavar="SCENARIO", help="Fly this too.", rich_help_panel=_DIVES)
     ] = None,
-    dives: Annotated[int, typer.Option(metavar="N", help="With the seeds 0 to N - 1.", rich_help_panel=_DIVES)] = 1,
+    dives: Annotated[int, typer.Option(metavar="N", help="Each with the next seed.", rich_help_panel=_DIVES)] = 1,
     duration: Annotated[float | None, typer.Option(metavar="S", help="Of each dive.", rich_help_panel=_DIVES)] = None,
-    false_ranges: Annotated[float, typer.Option(metavar="SHARE", help="Of the ranges.", rich_help_panel=_DIVES)] = 0.3,
+    false_ranges: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="Of the ranges.", rich_help_panel=_DIVES)
+    ] = None,
     workers: Annotated[
         int | None, typer.Option(metavar="N", help="By default, one for each core.", rich_help_panel=_CLUSTER)
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="An existing Dask scheduler.", rich_help_panel=_CLUSTER)
     ] = None,
+    fault: Annotated[
+        str | None,
+        typer.Option(metavar="KIND", help="As for `simulate`; `any` draws one for each dive.", rich_help_panel=_DIVES),
+    ] = None,
+    first_seed: Annotated[int, typer.Option(metavar="N", help="Of the first dive.", rich_help_panel=_DIVES)] = 0,
 ) -> None:
     """Run a graph over many logs, values and seeds. Given again, it goes on where it stopped."""
     varied: dict[str, list[object]] = {}
@@ -99,6 +106,8 @@ def sweep(
             report=report,
             progress=progress,
             on_warning=warn,
+            fault=fault,
+            first_seed=first_seed,
         )
     ranking = Ranking(rows, list(varied))
     show_table(*ranking.table(_MOST_SHOWN), len(ranking.names))

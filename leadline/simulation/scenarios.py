@@ -9,6 +9,7 @@ import numpy as np
 
 from leadline.navigation.terrain.casting import Raster, Terrain
 from leadline.navigation.terrain.height_map import HeightMap
+from leadline.simulation.everyday import SURFACE_DEPTH, SURVEY_DEPTH, BoltedDvl, MagneticCompass, MastGps, Transceiver
 from leadline.simulation.seabed import DescentFix, Sounder, make_seabed
 from leadline.simulation.sensors import Compass, DopplerLog, Gps, Interrogator, Odometer, PressureSensor, Ranger, Sensor
 from leadline.simulation.sonar import ScanningSonar, Walls, walls_along
@@ -18,6 +19,7 @@ from leadline.streams.estimates import Beacon, TrackPoint, Wall
 from leadline.streams.messages import Event
 
 BEACON_DEPTH, BOXIN_DEPTH = 20.0, 120.0
+SURVEY_SIGMA = 0.3  # m; of a surveyed beacon's stated place
 _TICK = 0.05  # s; every sensor's period is a multiple
 
 
@@ -33,6 +35,8 @@ class Dive:
     seabed: Raster | None = None
     crs: str = ""
     ticks: int = 0
+    surveyed: dict[str, complex] = field(default_factory=dict)
+    """Where the crew believes the beacons to be."""
 
     def until(self, end: float) -> Iterator[Event]:
         vehicle = self.vehicle
@@ -216,7 +220,46 @@ def voyage(random: np.random.Generator, false_ranges: float) -> Dive:
     return Dive(vehicle, sensors, beacons, 1300.0, walls, raster, local_frame(*Gps.ORIGIN))
 
 
+def _lawnmower(random: np.random.Generator, depth: float) -> tuple[Dive, list[complex]]:
+    """A survey of 8 to 10 minutes with no aid yet, and the corners of its area."""
+    duration, speed = float(random.integers(480, 601)), random.uniform(0.8, 2.0)
+    turn_rate, leg = random.uniform(0.12, 0.25), speed * random.uniform(50, 130)
+    spacing = 1j * max(random.uniform(15, 40), 3 * speed / turn_rate) * (1 if random.random() < 0.5 else -1)
+    legs = math.ceil(speed * duration / (leg + abs(spacing))) + 1
+    start, turn = complex(*random.uniform(-100, 100, 2)), cmath.exp(1j * random.uniform(0, math.tau))
+    ends = [n * spacing + along for n in range(legs) for along in ((leg, 0) if n % 2 else (0, leg))]
+    vehicle = Vehicle([start + turn * end for end in ends[1:]], speed, turn_rate, depth, random, start)
+    sensors: list[Sensor] = [MagneticCompass(random), PressureSensor(random), BoltedDvl(random)]
+    width = (legs - 1) * spacing
+    return Dive(vehicle, sensors, {}, duration), [start + turn * corner for corner in (0, leg, leg + width, width)]
+
+
+def everyday(random: np.random.Generator, false_ranges: float) -> Dive:
+    """An everyday survey with a DVL and a compass, and GPS either throughout or only before and after"""
+    dive, _ = _lawnmower(random, SURFACE_DEPTH)
+    submerged = random.uniform(60, 150), dive.duration - random.uniform(60, 120)
+    dive.sensors.append(MastGps(random, submerged if random.random() < 0.5 else (0.0, 0.0)))
+    return dive
+
+
+def everyday_beacons(random: np.random.Generator, false_ranges: float) -> Dive:
+    """The same survey among four surveyed beacons, with ranges or travel times and no GPS"""
+    dive, corners = _lawnmower(random, SURVEY_DEPTH)
+    middle, reach = sum(corners) / 4, math.sqrt(3) * SURVEY_SIGMA
+    for name, corner in zip("ABCD", corners, strict=True):
+        outward = cmath.rect(random.uniform(30, 100), cmath.phase(corner - middle) + random.uniform(-0.5, 0.5))
+        dive.beacons[name] = corner + outward
+        dive.surveyed[name] = corner + outward + complex(*random.uniform(-reach, reach, 2))
+    ranger = Transceiver(random, dive.beacons, BEACON_DEPTH, false_ranges)
+    dive.sensors.append(ranger if random.random() < 0.5 else Interrogator(ranger, dive.beacons))
+    return dive
+
+
+def usual_false_ranges(scenario: str) -> float:
+    return 0.1 if scenario == "dive-beacons" else 0.3
+
+
 SCENARIOS: dict[str, Callable[[np.random.Generator, float], Dive]] = {
     scenario.__name__: scenario
     for scenario in (lbl, straight, transponders, boxin, room, harbour, canal, seabed, plain, survey, voyage)
-}
+} | {"dive": everyday, "dive-beacons": everyday_beacons}

@@ -36,7 +36,8 @@ class Simulation:
     scenario: str
     dive: int
     duration: float | None
-    false_ranges: float
+    false_ranges: float | None
+    fault: str | None = None
 
 
 @dataclass(frozen=True)

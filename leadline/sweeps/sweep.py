@@ -28,7 +28,7 @@ def sweep(
     simulate: str | None = None,
     dives: int = 1,
     duration: float | None = None,
-    false_ranges: float = 0.3,
+    false_ranges: float | None = None,
     reference: str | Path | None = None,
     align: bool = True,
     scheduler: str | None = None,
@@ -36,6 +36,8 @@ def sweep(
     report: bool = True,
     progress: Callable[[float], None] | None = None,
     on_warning: Callable[[str], None] | None = None,
+    fault: str | None = None,
+    first_seed: int = 0,
 ) -> list[dict[str, Any]]:
     """Run a graph over each log and simulated dive, for every combination of the values in `vary`.
 
@@ -51,10 +53,12 @@ def sweep(
         raise LeadlineError("--workers is for the local cluster; a scheduler has its own")
     sources: list[str | Simulation] = list(map(str, as_paths(logs)))
     if simulate:
-        check_simulation(simulate, 0, duration, false_ranges)
-        sources += [Simulation(simulate, dive, duration, false_ranges) for dive in range(dives)]
+        check_simulation(simulate, first_seed, duration, false_ranges, fault)
+        sources += [Simulation(simulate, first_seed + n, duration, false_ranges, fault) for n in range(dives)]
     elif dives > 1 or duration:
         raise LeadlineError("--dives and --duration go with --simulate SCENARIO")
+    elif fault is not None or first_seed:
+        raise LeadlineError("--fault and --first-seed go with --simulate SCENARIO")
     if reference and "{" not in str(reference) and not Path(reference).exists():
         raise LeadlineError(f"there is no reference {reference}")
     shipment = ship(graph)

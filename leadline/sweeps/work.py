@@ -46,7 +46,14 @@ def _run(job: Job, shipment: Shipment, scratch: Path, row: dict[str, Any]) -> No
         (scratch / "graph" / name).parent.mkdir(parents=True, exist_ok=True)
         (scratch / "graph" / name).write_bytes(data)
     if isinstance(dive := log, Simulation):
-        api.simulate(dive.scenario, scratch, seed=dive.dive, duration=dive.duration, false_ranges=dive.false_ranges)
+        api.simulate(
+            dive.scenario,
+            scratch,
+            seed=dive.dive,
+            duration=dive.duration,
+            false_ranges=dive.false_ranges,
+            fault=dive.fault,
+        )
         log, reference = str(scratch / "log"), reference or str(scratch / "truth")
         settings = {name: filled(value, {"log": log}) for name, value in settings.items()}
         shutil.copytree(scratch / "truth", out / "truth", ignore=shutil.ignore_patterns("*.tif"))
