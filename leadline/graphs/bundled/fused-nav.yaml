@@ -6,7 +6,7 @@ params:
   map: {default: null, doc: "A map of the seabed, in whose frame the track then lies"}
   vertical: {default: auto, doc: "Whether a grid holds elevation or depth; all negative means elevation"}
   crs: {default: null, doc: "A grid's coordinate system, if it names none"}
-  speed_scale_sigma: {default: null, doc: "Prior error of the scale of the DVL or odometry; by default as is usual for each"}
+  speed_scale_sigma: {default: 0.012, doc: "Prior error of the scale of the DVL or odometry"}
 
 # Messages of equal time are admitted in this order.
 inputs:

@@ -15,7 +15,8 @@ ACCELERATION = 0.05  # m/s of velocity random walk in one second
 MOST_ACCELERATION, FASTEST_TURN, FASTEST_DIVE = 1.0, 1.5, 3.0  # m/s^2, rad/s, m/s
 
 DVL_YAW_SIGMA = 0.005  # rad
-SPEED_SCALE_SIGMA, DVL_SCALE_SIGMA = 0.005, 0.012  # of odometry, and of a DVL, which must be told the speed of sound
+SPEED_SCALE_SIGMA = 0.005  # where the motion sensor gives a map its scale
+DVL_SCALE_SIGMA = 0.012  # against the earth, since a DVL must be told the speed of sound
 TURN_SCALE_SIGMA = 0.02
 TURN_DRIFT_SIGMA = 0.3  # the steady part of the turn error, as a share of the stated error of each row
 RANGE_SCALE_SIGMA, SOUND_SPEED_SIGMA = 0.05, 0.01  # radios and cameras err more than the speed of sound does

@@ -88,16 +88,9 @@ class DvlStage(_Direct):
                 current = Calibration(self.current_sigma, "m/s", noise.CURRENT_TIME)
                 more = {"current_north": current, "current_east": current} if dvl.reference == "water" else {}
                 self._tracks[dvl.reference] = self.open_channel(len(velocity), None, **more)
-                self._meet()
+                self.ekf.dvl_yaw = self.ekf.dvl_yaw or self.channels[0].calibrations[0]
             sigma = noise.stated(dvl.sigma, self.sigma or noise.DVL_SIGMA)
             self.measure(dvl.t, velocity, sigma, self._tracks[dvl.reference])
-
-    def _meet(self) -> None:
-        ekf, scale = self.ekf, self.ekf.motion_unknowns[motion.SPEED_SCALE]
-        if ekf.dvl_yaw is None and not ekf.scale_prior_is_given and not ekf.reckoned:
-            scale.prior = Calibration(noise.DVL_SCALE_SIGMA, "factor")
-            ekf.state.P[scale.index, scale.index] = scale.prior.sigma**2
-        ekf.dvl_yaw = ekf.dvl_yaw or self.channels[0].calibrations[0]
 
     @property
     def crab(self) -> float:

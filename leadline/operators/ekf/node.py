@@ -57,11 +57,8 @@ class Ekf(Operator):
     """An extended Kalman filter made of the stages listed under it: a motion model, then sensors."""
 
     max_sigma: float = param(5.0, "Converged needs a position this tight, relative to the map, m", above=0)
-    speed_scale_sigma: float | None = param(
-        None,
-        "Prior error of the scale of speeds; by default 0.012 for a DVL and 0.005 for odometry",
-        minimum=0,
-        maximum=0.5,
+    speed_scale_sigma: float = param(
+        noise.SPEED_SCALE_SIGMA, "Prior error of the scale of the DVL or odometry", minimum=0, maximum=0.5
     )
     learn_noise: bool = param(True, "Estimate how noisy each sensor really is, and look for its faults")
     stages: Mapping[str, Stage] = dataclasses.field(default_factory=dict, metadata={"structural": True})
@@ -117,9 +114,8 @@ class Ekf(Operator):
     def start(self) -> None:
         stages, smooths = list(self.stages.values()), self._is_wired("smoothing")
         reviews = self.learn_noise and any(map(_is_aid, stages))
-        scale_sigma = noise.SPEED_SCALE_SIGMA if self.speed_scale_sigma is None else self.speed_scale_sigma
-        self.ekf = ekf = RunningFilter(scale_sigma, smooths or reviews, self.learn_noise)
-        ekf.smooths, ekf.scale_prior_is_given = smooths, self.speed_scale_sigma is not None
+        self.ekf = ekf = RunningFilter(self.speed_scale_sigma, smooths or reviews, self.learn_noise)
+        ekf.smooths = smooths
         self._models = [stage for stage in stages if isinstance(stage, Motion)]
         self._advancing = set(filter(_advances, self._models))
         self._pacing = {stage for stage in stages if _reads_velocity(stage, "forward")}

@@ -29,7 +29,7 @@ _ALARMING = 8.0  # nats
 _LEAST_SUPPORT = 5  # ranges that must bear a beacon out in the smoother
 _ODD_SCALE = 0.15
 _FAR_OFF = 0.3  # of the usual range, as the sigma of a common offset or of a misplaced beacon
-_MOST_SUSPECTED = 3  # beacons
+_MOST_SUSPECTED, _SHOW_OFFSET = 3, 3  # beacons: that are tried, and that tell a common offset from their own places
 _SEARCH_EVERY, _STARTS = 10, 6  # ranges of a beacon that has no votes, and places on their circle
 
 
@@ -208,8 +208,13 @@ class BeaconRanges(Sensor):
         return max([entry.watch.steadiness.variance for entry in self._watched().values()], default=0.0)
 
     def troubles(self) -> Iterator[tuple[str, float]]:
-        for name, entry in self._watched().items():
-            yield from ((f"{name} {why}", since) for why, since in entry.watch.troubles())
+        """One beacon of the filter's own making that is refused has multipath, or has moved: no review will help."""
+        watched = self._watched()
+        are_many = 2 * sum(entry.agreement.is_doubted for entry in watched.values()) > len(watched)
+        for name, entry in watched.items():
+            for why, since in entry.watch.troubles():
+                if entry.survey or are_many or why != "refused":
+                    yield f"{name} {why}", since
         yield from super().troubles()
 
     def suspects(self) -> Suspects:
@@ -218,7 +223,11 @@ class BeaconRanges(Sensor):
         surveyed = {name: entry for name, entry in self._watched().items() if entry.survey}
         worst = sorted(surveyed, key=lambda name: -surveyed[name].agreement.statistic - surveyed[name].watch.variance)
         rare = [dict.fromkeys(self.field.surveys[name], far_off) for name in worst[:_MOST_SUSPECTED]]
-        return Suspects(super().suspects().usual | {self.channels[0].calibrations[1]: far_off}, rare)
+        usual, bias = super().suspects().usual, self.channels[0].calibrations[1]
+        usual[bias] = far_off
+        if not surveyed and len(self._watched()) < _SHOW_OFFSET:
+            del usual[bias]
+        return Suspects(usual, rare)
 
     def restarted(self) -> None:
         super().restarted()

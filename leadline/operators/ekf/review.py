@@ -20,12 +20,12 @@ from leadline.operators.ekf.smoothing import Smoothing
 from leadline.operators.ekf.stage import RunningFilter
 
 _LEAST_WAIT, _WAIT_SHARE = 10.0, 0.02  # between two reviews for one reason: s, and the share of the window
-_BACK_OFF = 1.6  # on that wait, each time that nothing is found
+_BACK_OFF, _LONGEST_REST = 1.6, 15.0  # on that wait: each time that nothing is found, and in all
 _FAULT = 4.0  # nats: one dive in fifty has any one fault
 _DECISIVE = 5.0  # nats
 _STRAINED = 15.0  # nats against a fit that lives in the tail of a prior
 _SIGNIFICANT, _UNUSUAL = 3.0, 2.5  # sigmas of a calibration's estimate, and of its prior
-_LEAST_CLOCK_OFFSET = 0.3  # s
+_LEAST_CLOCK_OFFSET = 0.5  # s
 _WIDEST_SCALE = 0.3
 _NOISY, _WANDERING = 2.0, 2.5  # times the stated noise and wander, beyond which an explanation has left something out
 _LEAST_FIT = 0.7  # of the share of measurements that usually agree
@@ -53,6 +53,7 @@ class Review:
         self._waits: dict[tuple[object, str], tuple[float, float]] = {}
         """For each reason that has been looked into: when it may be again, and the wait until then."""
         self._since = math.inf
+        self._in_vain, self._rest_until = 0, -math.inf
 
     def _reasons(self) -> dict[tuple[object, str], float]:
         """Each with the time since which it holds."""
@@ -69,13 +70,16 @@ class Review:
         """Review the past if there is a fresh reason to. True if the filter was restarted."""
         ekf, reasons = self._ekf, self._reasons()
         self._waits = {key: wait for key, wait in self._waits.items() if key in reasons or ekf.time < sum(wait)}
-        if not any(ekf.time >= self._waits.get(key, (-math.inf,))[0] for key in reasons):
+        if ekf.time < self._rest_until or not any(ekf.time >= self._waits.get(key, (-math.inf,))[0] for key in reasons):
             return False
         least = max(_LEAST_WAIT, _WAIT_SHARE * min(ekf.time - ekf.began, REVIEWED))
         for key in reasons:
             wait = max(least, _BACK_OFF * self._waits.get(key, (0.0, 0.0))[1])
             self._waits[key] = ekf.time + wait, wait
-        return self.run(min(reasons.values()))
+        has_restarted = self.run(min(reasons.values()))
+        self._in_vain = 0 if has_restarted else self._in_vain + 1
+        self._rest_until = ekf.time + least * min(_BACK_OFF ** (self._in_vain - 1), _LONGEST_REST)
+        return has_restarted
 
     def conclude(self, solved: Smoother) -> bool:
         """At the end, given the solution for the whole log. True if that is to be made again."""
@@ -129,7 +133,9 @@ class Review:
                     best = rival
                 if best is not present and best.is_whole:
                     break
-        if not best.fits or (best is present and not present.smoother.disagrees_with_filter()):
+        # A map of the filter's own making moves as a whole with every solve, which is no reason to start again.
+        is_lost = ekf.position_is_referenced or any(why.endswith("refused") for _, why in self._reasons())
+        if not best.fits or (best is present and not (is_lost and present.smoother.disagrees_with_filter())):
             return False
         links = [link for part in best.smoothing.parts for link in part.landmark_states()]
         restart_filter(best.smoother, links)
@@ -160,8 +166,10 @@ class Review:
         if not broad.fits:
             return broad
         needed = {one: prior for one, prior in widened.items() if self._stands_out(broad.smoother, one)}
-        needed |= together or {}
-        return self._solve(self._blame_mounting(needed, broad.smoother), mirrored=mirrored, start=broad.smoother)
+        needed = self._blame_mounting(needed, broad.smoother)
+        narrow = self._solve(needed | (together or {}), mirrored=mirrored, start=broad.smoother)
+        holds = all(self._stands_out(narrow.smoother, one) for one in needed if one not in (together or ()))
+        return narrow._replace(fits=narrow.fits and holds)
 
     def _blame_mounting(self, widened: Widened, smoother: Smoother) -> Widened:
         """Aids cannot tell a compass that is off from a DVL that is turned, but the DVL sees its own turn as crabbing."""

@@ -25,7 +25,7 @@ class RunningFilter(Filter):
         self.dvl_yaw: Unknown | None = None
         self.is_mirrored = False
         """Whether the motion sensors have been found to use east-north-up axes."""
-        self.north_is_arbitrary = self.scale_prior_is_given = False
+        self.north_is_arbitrary = False
         self.awaits_motion = False
         """Whether some stage measures or drives the motion, and so is worth waiting for at the start."""
         self.has_velocity_sensor = self.has_gyro = False

@@ -100,7 +100,7 @@ class BeaconTracker(RangeUser, Operator):
         sinks: dict[str, Handler] = {"pose": self._on_filtered, "ranges": self._on_checked}
         if self._is_wired("smoothing"):
             sinks["smoothing"] = self._on_smoothed
-        self._filter = Standalone(Ekf(max_sigma=self.max_sigma, stages=stages), sinks, ledger=self._ledger)
+        self._filter = Standalone(Ekf(max_sigma=self.max_sigma, speed_scale_sigma=noise.DVL_SCALE_SIGMA, stages=stages), sinks, ledger=self._ledger)
         ekf = cast(Ekf, self._filter.operator)
         stage, coast = cast(BeaconRanges, ekf.stages["range"]), cast(ConstantVelocity, ekf.stages["coast"])
         self._ekf, self._stage, stage.survey = ekf.ekf, stage, self._file
