@@ -1,6 +1,8 @@
 """Numba kernels that cost nothing until the first call, so that commands which run no graph start fast."""
 
+import contextlib
 import functools
+import operator
 import sys
 from collections.abc import Callable, Iterable
 from types import ModuleType
@@ -24,12 +26,35 @@ class _Kernel:
             if isinstance(names.get(name), _Kernel):
                 names[name] = names[name].compiled
         try:  # beside the source, or from a read-only install in the user's cache folder
-            return numba.njit(self._signature, cache=True, **self._options)(self._function)
+            return _cached(numba.njit(cache=True, **self._options)(self._function), self._signature)
         except (RuntimeError, OSError):  # nowhere to keep the cache, or the disk is full
             return numba.njit(self._signature, **self._options)(self._function)
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.compiled(*arguments)
+    __call__ = property(operator.attrgetter("compiled"))  # a method would double the cost of a call
+
+
+def _cached(dispatcher: Any, signature: str) -> Any:
+    """Numba imports its whole compiler and SciPy before it looks in its cache, though a hit needs only its runtime.
+
+    That takes longer than a short replay's messages. A Numba that lacks these private names loads the slow way.
+    """
+    if not hasattr(dispatcher, "compile"):  # NUMBA_DISABLE_JIT
+        return dispatcher
+    with contextlib.suppress(ImportError, AttributeError):
+        from numba.core.runtime import rtsys
+
+        cache = dispatcher._cache
+        guard, load, start = cache._guard_against_spurious_io_errors, cache._load_overload, rtsys.initialize
+
+        def load_overload(wanted: object, context: object) -> Any:
+            start(context)
+            with guard():
+                return load(wanted, context)
+
+        cache.load_overload = load_overload
+    dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    return dispatcher
 
 
 def kernel(

@@ -25,3 +25,21 @@ def test_a_read_only_install_caches_its_kernels_in_the_users_folder(tmp_path):
         return int(subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path / "site", env=os.environ | own))
 
     assert [hits(tmp_path / "home"), hits(tmp_path / "home"), hits(tmp_path / "no-home")] == [0, 1, 0]
+
+
+def test_a_cached_kernel_loads_without_the_compiler(tmp_path):
+    write(
+        tmp_path / "installed.py",
+        """
+        import numpy as np
+
+        from leadline.navigation.jit import kernel
+
+        @kernel("f8[::1](i8)")
+        def blank(n):
+            return np.zeros(n)
+        """,
+    )
+    code = "import sys, installed; print(installed.blank(2).tolist(), 'numba.np.arraymath' in sys.modules)"
+    said = [subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) for _ in range(2)]
+    assert said == ["[0.0, 0.0] True\n", "[0.0, 0.0] False\n"]
