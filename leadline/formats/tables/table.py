@@ -155,9 +155,10 @@ class Table:
         first = self._header_cells[0] if self._header_cells else None
         with closing(self._lines()) as lines:
             rest, line, separator = islice(lines, skipped, None), skipped, self._separator
+            padded = re.compile(re.escape(separator + " ")).search  # `in` is slow on a sonar's row, all spaces
             try:
                 for text in rest:
-                    if separator == " " or '"' in text or separator + " " in text or text[:1] in " \r\n":
+                    if separator == " " or '"' in text or padded(text) or text[:1] in " \r\n":
                         cells: list[str] = next(reader := self._reader(chain([text], rest)), [])
                         line += reader.line_num
                     else:  # the same cells, many times as fast

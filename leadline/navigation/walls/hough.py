@@ -44,17 +44,18 @@ def strongest_line(
         first = math.ceil((direction - incidence - beamwidth / 2) / step)
         north, east = echoes[i, NORTH] - base.real, echoes[i, EAST] - base.imag
         cos_d, sin_d, c, s = math.cos(direction), math.sin(direction), math.cos(first * step), math.sin(first * step)
-        for number in range(first, math.floor((direction + incidence + beamwidth / 2) / step) + 1):
+        row = first % angles
+        for _ in range(first, math.floor((direction + incidence + beamwidth / 2) / step) + 1):
             along, across = c * cos_d + s * sin_d, abs(s * cos_d - c * sin_d)
             rho = north * c + east * s + distance * along
             reach = distance * across * beamwidth / 2 + echoes[i, SLACK] * along
-            row = number % angles
             low, high = int((rho - reach) / cell + cells / 2), int((rho + reach) / cell + cells / 2)
             for column in range(max(low, 0), min(high + 1, cells)):
                 votes[row, column] += 1
                 if votes[row, column] > best:
                     best, best_rho, best_theta = votes[row, column], (column + 0.5 - cells / 2) * cell, row * step
             c, s = c * cos_step - s * sin_step, s * cos_step + c * sin_step
+            row = row + 1 if row + 1 < angles else 0
     return float(best), best_rho, best_theta
 
 

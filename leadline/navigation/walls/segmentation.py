@@ -26,6 +26,11 @@ def _smooth(echoes: NDArray[np.uint8], half: int, smooth: Floats) -> None:
     """A triangular window, kept up by its second differences. A short beam ends in silence."""
     n, total, slope, weight, gain = len(smooth), 0, 0, 0, 0
     for i in range(-half, n):
+        if half + 2 <= i < min(n, len(echoes)) - half:  # away from the ends, nothing needs checking
+            slope += int(echoes[i + half]) - 2 * int(echoes[i - 1]) + int(echoes[i - half - 2])
+            total, weight = total + slope, weight + gain
+            smooth[i] = total / weight
+            continue
         for at, factor in ((i + half, 1), (i - 1, -2), (i - half - 2, 1)):
             if 0 <= at < n:
                 slope, gain = slope + factor * (echoes[at] if at < len(echoes) else 0), gain + factor
