@@ -21,6 +21,7 @@ MOST_PANELS = 12
 BLUE, ORANGE, GREY, RED, GREEN, PURPLE = "#1769aa", "#e08a00", "#8a94a0", "#d1352b", "#1b8a5a", "#8a4fbf"
 
 _STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
+_STYLE["axes.titley"] = 1.0  # or else every tick is laid out twice more, to find that none is in the title's way
 _ONE_AT_A_TIME = threading.Lock()  # matplotlib's settings are global, and a sweep's worker may have threads
 
 Tables = dict[str, np.ndarray]
