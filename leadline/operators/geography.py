@@ -10,7 +10,7 @@ from leadline.streams.earth import Earth, frame_named, local_frame
 from leadline.streams.messages import Fix
 
 _MAX_DISTANCE, _MAX_COORDINATE = 1e6, 1e8  # m
-_FAR, _SETTLED = 1000.0, 20  # m beyond where the vehicle can have gone; fixes that settle the origin
+_FAR, _SETTLED = 1e4, 20  # m beyond where the vehicle can have gone; fixes that settle the origin
 
 
 class LocalFix(Operator):

@@ -136,7 +136,7 @@ def assert_agree_at_the_last_step(harness, quantities, tolerance=2e-3):
     """In the filter's sigmas, for these quantities and every constant calibration."""
     node = harness._running.operator
     node.ekf.knot()
-    smoothing = Smoothing(node.ekf, node._sensors, node._tape)
+    smoothing = Smoothing(node.ekf, node._supervisor._sensors, node._supervisor._tape)
     assert smoothing.run()
     smoother = smoothing.smoother
     indices = [*map(node.ekf.index_of, quantities), *(one.index for one in smoother.constants)]

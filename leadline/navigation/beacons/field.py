@@ -84,7 +84,7 @@ class BeaconField:
 
     def _add_survey(self, name: str, place: complex, sigma: float) -> Indices:
         prior, owner = Calibration(max(sigma, _BEST_SURVEY), "m"), self._channel.name
-        block = self._state.add([place.real, place.imag], [prior.sigma**2] * 2)
+        block = self._state.add([place.real, place.imag], [sigma**2] * 2)
         north = Unknown(owner, f"beacon {name} north", prior, int(block[0]), place.real, is_reported=False)
         east = Unknown(owner, f"beacon {name} east", prior, int(block[1]), place.imag, is_reported=False)
         self._ekf.unknowns |= {(owner, one.name): one for one in (north, east)}

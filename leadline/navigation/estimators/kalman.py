@@ -270,14 +270,14 @@ def mixture_update(
         tight, loose = predicted[axis] + noises[0], predicted[axis] + noises[1]
         distance += y[axis] ** 2 / tight
         if distance > gate**2:
-            return 0.0, 0.0, predicted.mean()
+            return 0.0, 0.0, sum(predicted) / size
         narrow *= math.exp(-0.5 * y[axis] ** 2 / tight) / math.sqrt(math.tau * tight)
         wide *= math.exp(-0.5 * y[axis] ** 2 / loose) / math.sqrt(math.tau * loose)
         clutter /= max(span, _LEAST_SPAN * math.sqrt(tight))
     total = narrow + wide + clutter
     beliefs = (1.0, 0.0, 0.0) if share == 1 else (narrow / total, wide / total, clutter / total)
     if beliefs[0] + beliefs[1] < _NEGLIGIBLE:
-        return 0.0, 0.0, predicted.mean()
+        return 0.0, 0.0, sum(predicted) / size
 
     # 2. The mean gain on each axis, as an ordinary update with more noise.
     dx, gains, squares = work[4], np.zeros(size), 0.0
@@ -307,7 +307,7 @@ def mixture_update(
             for j in range(n):
                 P[i, j] += apart[i] * apart[j]
     move(x, P, points, dx, work)
-    return beliefs[0] + beliefs[1], squares, predicted.mean()
+    return beliefs[0] + beliefs[1], squares, sum(predicted) / size
 
 
 @kernel("f8(f8[:,::1], i8[::1])")

@@ -70,7 +70,8 @@ def restart_filter(smoother: Smoother, landmarks: Sequence[tuple[int, int]]) -> 
     for wander in smoother.wanders:
         for one in wander.unknowns:
             one.widened = wander.learnt if wander.size > _WIDENED or not one.prior.sigma else None
-    indices, columns = np.array([link for link in (*links, *landmarks) if link[1] >= 0]).T
+    exact = {one.index for one in ekf.unknowns.values() if not one.widened and not state.P[one.index, one.index]}
+    indices, columns = np.array([link for link in (*links, *landmarks) if link[1] >= 0 and link[0] not in exact]).T
     ekf.recoveries += smoother.disagrees_with_filter()
     state.x[indices], state.P[indices], state.P[:, indices] = smoother.x[columns], 0.0, 0.0
     covariance = smoother.solution.posterior.covariance(columns)

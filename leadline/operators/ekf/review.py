@@ -135,7 +135,8 @@ class Review:
                     break
         # A map of the filter's own making moves as a whole with every solve, which is no reason to start again.
         is_lost = ekf.position_is_referenced or any(why.endswith("refused") for _, why in self._reasons())
-        if not best.fits or (best is present and not (is_lost and present.smoother.disagrees_with_filter())):
+        is_news = best.smoother.is_mirrored or best.smoother.priors != present.smoother.priors
+        if not best.fits or not (is_news or (is_lost and best.smoother.disagrees_with_filter())):
             return False
         links = [link for part in best.smoothing.parts for link in part.landmark_states()]
         restart_filter(best.smoother, links)
@@ -204,7 +205,8 @@ class Review:
         faults = {(one.owner, one.name[:5]) for one in widened if not (one.prior.unit == "sigmas" and one.prior.sigma)}
         cost += _FAULT * (len(faults) + (mirrored != ekf.is_mirrored))
         aids = [one for one in smoother.sensors if one.model.is_aid and one.usable.any()]
-        fits = math.isfinite(cost) and all(self._agrees(one, smoother) for one in aids)
+        fits = math.isfinite(cost) and smoother.solution.posterior.is_definite
+        fits = fits and all(self._agrees(one, smoother) for one in aids)
         wanders = [
             one.size for one in smoother.wanders if one.unknowns[0].owner != MOTION and one.unknowns[0].prior.sigma
         ]

@@ -220,7 +220,7 @@ class BeaconTracker(RangeUser, Operator):
             return
         knows_heading = self._step is None or (search.knows_hand and search.turn_variance < _LINEAR_TURN**2)
         # Ranges that never fit one place well may have a fault, which only the filter's review can find.
-        is_overdue = not self._is_placed and self._heard >= _OVERDUE and len(search.modes()) == 1
+        is_overdue = self._stage.outliers and not self._is_placed and self._heard >= _OVERDUE and len(search.modes()) == 1
         if is_needed and (search.is_sure or is_overdue) and knows_heading:
             self._place_filter(search)
         if self.method != "particles" and self._is_placed and self._stage.agrees():

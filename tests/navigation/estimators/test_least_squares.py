@@ -107,8 +107,8 @@ def small_problem(model, **shared):
             t - 0.3, ((20 - place.real) / np.cos(ray := random.uniform(-1, 1)), ray - heading, 0.3, 0), 0.1, 1, 50
         )
     smoother = Smoother(ekf, [ranges, echoes], None)
-    smoother.sensors[0].landmarks[:] = smoother.add_landmark([8.3, 3.2], sigma=1.0)
-    smoother.sensors[1].landmarks[:] = smoother.add_landmark([20.1, 0.0, 0.01], sigma=1.0)
+    smoother.sensors[0].landmarks[:] = smoother.add_landmark([8.3, 3.2])
+    smoother.sensors[1].landmarks[:] = smoother.add_landmark([20.1, 0.0, 0.01])
     smoother.wire()
     return smoother
 

@@ -108,7 +108,9 @@ def test_a_sensor_may_use_its_arrays_again(model, shared):
 def test_a_wandering_error_adds_to_the_prediction(model):
     wandering = replace(model, wander=1.0)
     readings, values = normal(4, 1), normal(wandering.width)
-    expected = evaluate(model, readings, values[:, : model.width])[0] - values[:, model.width :]
+    steady = values[:, : model.width].copy()
+    steady[:, model.wander_at :] = 0.0
+    expected = evaluate(model, readings, steady)[0] - values[:, model.wander_at :]
     np.testing.assert_allclose(evaluate(wandering, readings, values)[0], expected, atol=1e-12)
 
 
@@ -126,8 +128,8 @@ def test_a_mounting_equals_scipys_rotations():
 
 
 def test_water_track_equals_scipys_rotations():
-    values = normal(OWN + 3)
-    current = np.pad(values[:, instruments.CURRENT_NORTH :], ((0, 0), (0, 1)))
+    values = np.pad(normal(OWN + 3), ((0, 0), (0, 3)))
+    current = np.pad(values[:, instruments.CURRENT_NORTH : OWN + 3], ((0, 0), (0, 1)))
     through_water = values[:, FORWARD:TURN_RATE] - world_R_body(values).inv().apply(current)
     readings = Rotation.from_euler("z", -values[:, [instruments.DVL_YAW]]).apply(through_water)
     np.testing.assert_allclose(evaluate(SENSORS["dvl water"], readings.copy(), values)[0], 0, atol=1e-12)
