@@ -153,8 +153,10 @@ def test_a_run_never_clears_away_the_file_that_it_reads(tmp_path):
     assert (tmp_path / "beacons.csv").read_bytes() == written
 
 
-def test_a_map_whose_north_is_not_the_compass_s_is_not_trusted(tmp_path):
+def test_a_map_whose_north_is_not_the_compass_s_is_followed_and_diagnosed(tmp_path):
     flight = Flight("lbl", 0, 0.3, 200)
-    result, rows, _ = track(flight, beacon_file(tmp_path, {n: 1j * p for n, p in flight.dive.beacons.items()}))
-    assert not rows["converged"][100:].any()
-    assert any("swapped" in warning for warning in result.warnings)
+    flight.dive.beacons.update({n: 1j * p for n, p in flight.dive.beacons.items()})
+    result, rows, _ = track(flight, beacon_file(tmp_path, flight.dive.beacons))
+    (found,) = result.summary["diagnoses"]
+    assert (found["code"], found["about"]) == ("heading_offset", "attitude")
+    assert found["value"] == pytest.approx(np.pi / 2, abs=0.1) and rows["converged"][-1]
