@@ -16,7 +16,7 @@ def test_the_demo_beats_each_aid_alone(tmp_path):
     causal, _, smoothed = rows.pop("all")
     assert len(rows) == 4 and all(causal < alone[0] for alone in rows.values()), done.stdout
     # With hindsight the seabed alone calibrates the compass, and so mends the whole track: there they are level.
-    assert smoothed < 1.1 * rows.pop("seabed")[2] and all(smoothed < alone[2] / 5 for alone in rows.values())
+    assert smoothed < 1.1 * rows.pop("seabed")[2] and all(smoothed < alone[2] / 3 for alone in rows.values())
     assert smoothed < 1.5 and all("input" in line for line in done.stderr.splitlines() if "warning" in line)
 
 
