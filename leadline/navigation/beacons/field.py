@@ -24,6 +24,7 @@ _LEAST_SUPPORT, _LEAST_GAINED = 3, 6  # ranges of each of two beacons, and of al
 _FOUND_SIGMAS = 3.0  # by which a relocation's covariance is widened
 _UNNOTICED = 20.0  # s for which the filter may have been lost without knowing
 _BEST_SURVEY = 1e-3  # m
+_DILUTION = 3.0  # most of a wrong survey goes into the position, and only the rest shows as misfit
 
 
 @dataclass
@@ -76,7 +77,9 @@ class BeaconField:
             self._channel.keep(ranged.t, ranged.reading, ranged.sigma, 0.0, self.noise.span)
             return None
         verdict = self._update(entry, ranged, keep=True)
-        unlikeliness = entry.watch.add(ranged.t, verdict.inlier, verdict.residual, verdict.sigma, 1.0)
+        unlikeliness = entry.watch.add(
+            ranged.t, verdict.inlier, verdict.residual, verdict.sigma, _DILUTION if entry.survey else 1.0
+        )
         self.run_of_misses = 0.0 if verdict.inlier else self.run_of_misses + unlikeliness
         self._recent.append((ranged, verdict.inlier))
         self._since_search += 1

@@ -22,6 +22,7 @@ TIME, SIGMA, BELIEF, SPAN, READING = range(5)
 USUAL_SPAN = 100.0  # stated sigmas over which false readings spread, where a sensor knows no better
 _WANDER_STEPS = 100  # in a correlation time
 _LEVEL_MEMORY = 2.0  # correlation times
+MOST_WANDER = 2.5  # times the stated size; more is taken for a fault, and perhaps of another sensor
 _DRIFT_STEP = 1.0  # s
 
 
@@ -151,6 +152,14 @@ class Channel:
         slopes = self._jacobians[0, :, : EAST + 1].ravel().tolist()
         return math.sqrt(self.model.size) / max(math.hypot(*slopes), 1e-9)
 
+    @property
+    def stray(self) -> float:
+        """How far the wandering error has gone, in units of its stated size."""
+        if not self.model.wander:
+            return 0.0
+        x = self.ekf.state.x
+        return math.hypot(*[x.item(one.index) for one in self.wander]) / self.model.wander
+
     def keep(self, t: float, reading: Sequence[float], sigma: float, belief: float, span: float) -> None:
         """For the smoother alone: a reading that the filter cannot use yet, or has used in another form."""
         if self.kept is not None:
@@ -173,6 +182,7 @@ class Channel:
             level = sum(state.x[one.index] ** 2 + state.P[one.index, one.index] for one in self.wander)
             share = min(dt / self.model.wander_time, 1.0) / _LEVEL_MEMORY
             self._level += share * (level / len(self.wander) / self.model.wander**2 - self._level)
+            self._level = min(self._level, MOST_WANDER**2)
         shortest = min(one.prior.correlation_time for one in self._wandering)
         self._wander_due = now + (shortest / _WANDER_STEPS if shortest < math.inf else _DRIFT_STEP)
 

@@ -149,6 +149,11 @@ class Measurements:
     def inliers(self, x: Floats) -> Mask:
         return self.usable & (self._beliefs(self.squares(x)) > 0.5)
 
+    def cost_beyond_the_track(self, x: Floats) -> float:
+        """A clock's offset moves rows off the track's ends. They are taken to fit as well as the rest."""
+        beyond = int((~self.usable & (self.landmarks >= 0).all(axis=1)).sum())
+        return beyond * float(self.loss(self.squares(x))[0].sum()) / max(int(self.usable.sum()), 1) if beyond else 0.0
+
     def trust(self, rows: Mask, scale: float) -> None:
         """Use these rows alone, with a broad loss. Far from the solution, no loss can tell true from false."""
         self._weigh(Cauchy(scale), rows)
@@ -223,7 +228,7 @@ class Steps:
 
     def __init__(self, stretch: Stretch, track: Track, calibrations: Calibrations) -> None:
         self._stretch, self.model = stretch, stretch.drive.model
-        self.jumps = stretch.jumps.copy()
+        self.jumps = stretch.jumps
         before, size, count = stretch.ends - 1, self.model.size, len(stretch.ends)
         known = np.hstack([np.zeros((count, MOVING)), track.knots[before, MOVING:OWN]])
         lookup = Lookup(known, np.arange(size), track.columns[before, :size].copy(), np.ones((count, size)))
@@ -243,11 +248,20 @@ class Steps:
         residuals = x[self._after] - moved
         return residuals, _whiten(residuals, self._F, self._Q, self.jumps, self._lookup.slots)
 
+    def forget_relocations(self) -> None:
+        self.jumps = self._stretch.manoeuvres
+
+    @property
+    def has_relocations(self) -> bool:
+        return self.jumps is self._stretch.jumps
+
     @property
     def log_volume(self) -> float:
         """The part of minus the log of the evidence that the residuals' whitening hides."""
         turning = np.isin(np.arange(self.model.size), (HEADING, TURN_RATE))
-        return float(self._is_free.sum(axis=0) @ np.log(np.where(turning, self.turn_noise.factor, self.noise.factor)))
+        volume = self._is_free.sum(axis=0) @ np.log(np.where(turning, self.turn_noise.factor, self.noise.factor))
+        leaps = np.log1p(self.jumps / (self._Q.diagonal(axis1=1, axis2=2) + LEAST_VARIANCE)).sum() / 2
+        return float(volume + leaps)
 
     def learn(self, at: Linearised, leverages: Floats) -> float:
         squares, freedom = (self._is_free * at.residuals**2).sum(axis=0), (self._is_free * (1 - leverages)).sum(axis=0)
@@ -305,9 +319,8 @@ class Wander:
         if tau < math.inf and not prior.drift:
             samples = len(self.unknowns) * float(np.minimum(np.diff(self.t), tau).sum()) / (2 * tau)
             speed = self.learnt.sigma**2 / tau
-            level = (samples * float(squares.mean()) + _PRIOR_FREEDOM * speed * prior.correlation_time) / (
-                samples + _PRIOR_FREEDOM
-            )
+            expected = max(speed * prior.correlation_time, prior.sigma**2)  # a slow error is not a small one
+            level = (samples * float(squares.mean()) + _PRIOR_FREEDOM * expected) / (samples + _PRIOR_FREEDOM)
             self.correlation_time = min(
                 max(level / speed, prior.correlation_time / _TIME_SCALES), _TIME_SCALES * prior.correlation_time
             )

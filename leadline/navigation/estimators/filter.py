@@ -12,6 +12,7 @@ import numpy as np
 from leadline.navigation.arrays import Floats
 from leadline.navigation.estimators.cloned_poses import ClonedPoses
 from leadline.navigation.estimators.history import KNOT, Drive, History, Unknown
+from leadline.navigation.estimators.integrity import Probation
 from leadline.navigation.estimators.lookup import Lookup, look_up
 from leadline.navigation.estimators.state import FrameChange, State
 from leadline.navigation.jit import direct
@@ -81,6 +82,7 @@ class Filter:
         """The prior of the velocity, whenever a model that keeps it takes over."""
         self.depth_is_measured = self.heading_is_referenced = self.position_is_referenced = False
         self.frame = self.recoveries = 0
+        self.probation = Probation()
         self.cloned: ClonedPoses | None = None
         self.followers: list[Follower] = []
         self.reckoned = 0j
@@ -196,10 +198,11 @@ class Filter:
         self.state.P[np.ix_(pose, pose)] += covariance
         if self.history:
             for quantity, variance in zip(pose, (abs(jump) ** 2, abs(jump) ** 2, turn**2), strict=True):
-                self.history.jumps.add((since, self.time, quantity, variance))
+                self.history.relocations.add((since, self.time, quantity, variance))
         if self.cloned:
             self.cloned.restart(self.time)
         self.recoveries += 1
+        self.probation.relocated(self.time, abs(jump))
 
     def add_drive(self, model: MotionModel) -> Drive | None:
         if self.history is None:

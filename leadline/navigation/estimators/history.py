@@ -14,6 +14,7 @@ FRAME counts the changes of frame so far. DRIVER is the number of the `Drive` th
 steps that had made. CHANGED has a bit for each quantity that a stage of the user's has just predicted by itself.
 """
 MARK_WIDTH = CHANGED + 1
+JUMP = ("since", "until", "quantity", "variance")
 OUTPUT, KNOT = 0, 1
 """A mark's ROLE: a row of the track, or a place where the smoother needs a pose."""
 
@@ -47,8 +48,6 @@ class Suspects:
     """Tried first, all at once."""
     rare: Sequence[Widened] = ()
     """Tried one group at a time."""
-    drift: Widened = field(default_factory=dict)
-    """The last resort: errors that wander far more than they should."""
 
 
 @dataclass(eq=False)
@@ -66,5 +65,7 @@ class History:
     def __init__(self) -> None:
         self.marks = Rows(MARK_WIDTH)
         self.drives: list[Drive] = []
-        self.jumps = Rows(("since", "until", "quantity", "variance"))
-        """Process noise beyond the motion model's: a manoeuvre, a pause, or a vehicle that was lost and found."""
+        self.jumps = Rows(JUMP)
+        """Process noise beyond the motion model's: a manoeuvre or a pause."""
+        self.relocations = Rows(JUMP)
+        """The same for a vehicle that was lost and found, which a better explanation may do without."""

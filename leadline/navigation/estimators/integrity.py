@@ -113,9 +113,19 @@ class Probation:
     covariance also covers where it was before."""
 
     _TIME, _LARGE = 20.0, 3.0  # s; the factor by which the sigma fell
+    _AGAIN = 300.0  # s
 
     def __init__(self) -> None:
         self._sigma, self._corrections, self._until, self._frame = 0.0, 0j, -math.inf, -1
+        self._jump, self._jump_until, self._wait = 0.0, -math.inf, self._TIME
+
+    def relocated(self, t: float, jump: float) -> None:
+        """A vehicle that has to be found again and again has a fault that nothing has explained."""
+        self._wait = 2 * self._wait if t < self._jump_until + self._AGAIN else self._TIME
+        self._jump, self._jump_until = jump, t + self._wait
+
+    def after_jump(self, t: float) -> float:
+        return self._jump**2 if t < self._jump_until else 0.0
 
     def variance(self, t: float, sigma: float, corrections: complex, frame: int) -> float:
         """`corrections` is the position less the sum of all motion."""

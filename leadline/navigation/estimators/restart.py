@@ -83,6 +83,10 @@ def restart_filter(smoother: Smoother, landmarks: Sequence[tuple[int, int]]) -> 
     marks[:, history.FRAME] = len(state.frame_changes)
     assert ekf.history
     ekf.history.marks.overwrite(track.first_mark, marks)
+    if not any(steps.has_relocations for steps in smoother.motions):
+        former = ekf.history.relocations.table()
+        former[former[:, 0] >= (track.t[0] if track.first_mark else -math.inf), -1] = 0.0
+        ekf.history.relocations.overwrite(0, former)
     state.pitch = float(marks[-1, PITCH])
     for sensor in smoother.sensors:
         kept = sensor.channel.kept

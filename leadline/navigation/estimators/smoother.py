@@ -243,7 +243,7 @@ class Smoother:
             self.x[self.constants[one]] = value
         self.wire()
         for steps in self.motions:
-            steps.jumps[:] = 0.0
+            steps.forget_relocations()
         for sensor in self.sensors:
             sensor.trust(sensor.accepted & (not sensor.model.is_aid), _ANNEALING[0])
         self.solve(20, _COARSE)
@@ -318,6 +318,8 @@ class Smoother:
                 self.x[wander.numbers] = other.x[learnt.numbers]
                 wander.noise, wander.correlation_time = copy.copy(learnt.noise), learnt.correlation_time
         self._pulls = other._pulls.copy()
+        for steps, solved in zip(self.motions, other.motions, strict=True):
+            steps.jumps = solved.jumps
         self._copy_noise([*self.sensors, *self.motions], [*other.sensors, *other.motions])
         for sensor, learnt_sensor in zip(self.sensors, other.sensors, strict=True):
             sensor.landmarks[:] = np.where(
@@ -339,12 +341,17 @@ class Smoother:
                 break
         volume = sum(math.log(self.priors[one].usual or self.priors[one].sigma) for one in self.constants)
         volume += sum(one.log_volume for one in (*self.motions, *self.wanders))
+        volume += sum(one.cost_beyond_the_track(self.x) for one in self.sensors)
         volume -= sum(pull * (self.x[self.constants[one]] + pull / 2) for one, pull in self._pulls.items())
         return self.solution.cost + self.solution.posterior.log_determinant / 2 + volume
 
+    @property
+    def last_position(self) -> complex:
+        return complex(*self.x[self.track.columns[-1, [NORTH, EAST]]])
+
     def disagrees_with_filter(self) -> bool:
-        state, last = self.ekf.state, self.track.columns[-1]
-        apart = abs(complex(self.x[last[NORTH]], self.x[last[EAST]]) - state.position())
+        state = self.ekf.state
+        apart = abs(self.last_position - state.position())
         return apart > _APART * math.sqrt(state.P[NORTH, NORTH] + state.P[EAST, EAST])
 
     def sideslip(self) -> float:

@@ -24,6 +24,7 @@ from leadline.navigation.models.vehicle import (
     STARBOARD,
     TURN_RATE,
 )
+from leadline.navigation.rows import Rows
 
 _LONGEST_ARC = 3.0  # s between knots, up to which the turn rate shapes the heading in between
 _VELOCITY_SPAN = 1.0  # s
@@ -52,6 +53,8 @@ class Stretch(NamedTuple):
     ends: Indices
     steps: Floats
     jumps: Floats
+    manoeuvres: Floats
+    """The jumps without the filter's relocations."""
 
 
 class Track:
@@ -102,7 +105,6 @@ class Track:
         return np.flatnonzero(chosen)
 
     def _stretches(self, past: History) -> Iterator[Stretch]:
-        jumps = past.jumps.columns()
         for drive in past.drives:
             own = self.knots[:, history.DRIVER] == drive.number
             counts = np.where(own, self.knots[:, history.STEPS], 0).astype(np.int64)
@@ -114,11 +116,18 @@ class Track:
             if len(ends := np.flatnonzero(np.diff(counts)) + 1):
                 table = table[counts[0] - skipped : counts[-1] - skipped]
                 steps = drive.model.compose(table[:, 0], table[:, 1:], counts[ends - 1] - counts[0])
-                variances = np.zeros((len(ends), MOVING))
-                for since, until, quantity, variance in zip(*jumps.values(), strict=True):
-                    during = (self.t[ends] >= min(np.nextafter(since, np.inf), until)) & (self.t[ends - 1] < until)
-                    variances[during, int(quantity)] += variance / max(during.sum(), 1)
-                yield Stretch(drive, ends, np.ascontiguousarray(steps), variances[:, : drive.model.size].copy())
+                jumps, relocations = (
+                    self._spread(one, ends, drive.model.size) for one in (past.jumps, past.relocations)
+                )
+                yield Stretch(drive, ends, np.ascontiguousarray(steps), jumps + relocations, jumps)
+
+    def _spread(self, jumps: Rows, ends: Indices, size: int) -> Floats:
+        """Each jump's variance, shared among the steps during which it may have happened."""
+        variances = np.zeros((len(ends), MOVING))
+        for since, until, quantity, variance in jumps.table().tolist():
+            during = (self.t[ends] >= min(np.nextafter(since, np.inf), until)) & (self.t[ends - 1] < until)
+            variances[during, int(quantity)] += variance / max(during.sum(), 1)
+        return variances[:, :size].copy()
 
     def between(self, t: Floats) -> tuple[Indices, Indices, Floats]:
         """The knots on either side of each time, and how far it is on the way from the first to the second."""

@@ -13,6 +13,7 @@ from leadline.navigation.models.vehicle import harmonics
 from leadline.operators.ekf.instruments import CompassStage, DvlStage
 from leadline.operators.ekf.motion import OdometryMotion
 from leadline.operators.ekf.ranges import BeaconRanges
+from leadline.operators.ekf.review import ADRIFT
 from leadline.operators.ekf.sensor import Sensor
 from leadline.operators.ekf.stage import RunningFilter, Stage
 
@@ -38,6 +39,8 @@ def diagnose(ekf: RunningFilter, stages: Sequence[Stage], estimate: Estimator) -
             _rotation(ekf, compass, dvl, estimate)
         if (mover := odometry or dvl) is not None:
             _speed_scale(mover, estimate(ekf.motion_unknowns[SPEED_SCALE]))
+    for sensor in filter(None, (compass, dvl)):
+        _adrift(sensor)
     for sensor in sensors:
         if (clock := sensor.channels[0].clock) is not None:
             _clock(sensor, estimate(clock))
@@ -48,6 +51,17 @@ def diagnose(ekf: RunningFilter, stages: Sequence[Stage], estimate: Estimator) -
 
 def _is_beyond(found: Estimate, ordinary: float) -> bool:
     return abs(found.value) > max(ordinary, _SURE * found.sigma)
+
+
+def _adrift(sensor: CompassStage | DvlStage) -> None:
+    channel = sensor.channels[0]
+    is_adrift = any(
+        one.widened and one.widened.sigma > ADRIFT * one.prior.sigma
+        for one in (*channel.calibrations, *channel.wander)
+        if one.prior.wanders
+    )
+    text = "The aids fit only if its error jumps or drifts during the dive, so it was trusted far less."
+    sensor.diagnose("misfit", sensor._port, None, text * is_adrift)
 
 
 def _axes(ekf: RunningFilter, compass: CompassStage) -> None:
@@ -74,7 +88,7 @@ def _rotation(ekf: RunningFilter, compass: CompassStage, dvl: DvlStage | None, e
     text = f"Its north is {math.degrees(angle):+.1f} degrees from that of the aids, as a magnetic compass's is."
     compass.diagnose("heading_offset", "attitude", angle, f"{text} {_CORRECTED}" * (is_off and not is_mounting))
     if dvl:
-        angle += wrap(-dvl.crab - angle) / 2  # a second witness, which the compass's own offset does not touch
+        angle += wrap(-ekf.crab - angle) / 2  # a second witness, which the compass's own offset does not touch
         text = f"It sees the vehicle travel {math.degrees(-angle):+.0f} degrees off its bow, so it is turned."
         dvl.diagnose(
             "mounting", "dvl", wrap(angle + dvl.rotation[2]), f"{text} {_CORRECTED}" * (is_off and is_mounting)

@@ -18,7 +18,6 @@ from leadline.streams.messages import Fix
 _VAGUE = 100.0  # times the errors so far, for a frame that only the fix at hand is to place
 _SHOWS_NORTH = 8.0  # sigmas of travel from the first fix
 _NORTH_SIGMA = 0.5  # rad
-_JUMP_DOUBTED = 120.0  # s
 
 
 class FixStage(Sensor):
@@ -27,6 +26,7 @@ class FixStage(Sensor):
     wander: float = param(
         noise.FIX_WANDER, "The size of the error that wanders, in sigmas of a fix", minimum=0, maximum=100
     )
+    wander_time: float = param(noise.FIX_WANDER_TIME, "The correlation time of that error, s", above=0)
 
     reads, residual_size = ("north", "east"), 2
     linearise, outliers_are_a_fault = staticmethod(instruments.fix), True
@@ -36,7 +36,6 @@ class FixStage(Sensor):
         self._placed_at = -math.inf
         self._last: tuple[tuple[float, float], complex] | None = None
         """The last reading, and the dead reckoning when it first came."""
-        self._jumped_at, self._jump = -math.inf, 0.0
 
     def on_fix(self, fix: Fix) -> None:
         if fix.north is None or fix.east is None:
@@ -111,10 +110,6 @@ class FixStage(Sensor):
             text = f"From t={rival.since:.1f} its fixes lay {abs(miss):.3g} m from the track, and no ordinary fault"
             self.diagnose("misfit", "fix", abs(miss), f"{text} explains that. The track was moved to them.")
             self._watch, self._rival, self._disputed = Watch(), Rival(), 0
-            self._jumped_at, self._jump = t, abs(miss)
-
-    def doubt(self) -> float:
-        return super().doubt() + self._jump**2 / 4 * (self.time - self._jumped_at < _JUMP_DOUBTED)
 
     def restarted(self) -> None:
         super().restarted()

@@ -1,6 +1,5 @@
 """Stages for the sensors that measure the vehicle's own motion: DVL, compass, gyro and depth."""
 
-import cmath
 import math
 from collections.abc import Sequence
 from typing import ClassVar
@@ -22,8 +21,9 @@ from leadline.operators.screening import FROZEN_COMPASS, LONGEST_STEADY_HEADING
 from leadline.streams.messages import Attitude, Depth, Dvl
 
 _ANY_HEADING, _ANY_DEPTH = 3.0, 1e4  # rad and m, as sigmas
-_ANY_DEVIATION, _POOR_COMPASS = 0.3, 0.03  # rad, as sigmas
-_POOR_DVL = Calibration(1.0, "sigmas", 100.0)
+_ANY_DEVIATION = 0.3  # rad, as a sigma
+_ADRIFT_COMPASS = Calibration(0.3, "rad", 600.0)
+_ADRIFT_DVL, _ADRIFT_TIME = 0.15, 200.0  # m/s; s
 
 
 class _Direct(Sensor):
@@ -76,29 +76,26 @@ class DvlStage(_Direct):
 
     def start(self) -> None:
         super().start()
-        self._travel = 0j
+        self._first_sigma = 0.0
         self._tracks: dict[str, Channel] = {}
 
     def on_dvl(self, dvl: Dvl) -> None:
         if not self._screen.is_copy(dvl) and self._screen.allows(dvl) and self.is_current(dvl):
             hand = -1 if self.ekf.is_mirrored else 1
             velocity = dvl.forward, hand * dvl.starboard, hand * dvl.down
-            self._travel += complex(dvl.forward, dvl.starboard)
+            self.ekf.travel += complex(dvl.forward, dvl.starboard)
             if dvl.reference not in self._tracks:
                 current = Calibration(self.current_sigma, "m/s", noise.CURRENT_TIME)
                 more = {"current_north": current, "current_east": current} if dvl.reference == "water" else {}
                 self._tracks[dvl.reference] = self.open_channel(len(velocity), None, **more)
                 self.ekf.dvl_yaw = self.ekf.dvl_yaw or self.channels[0].calibrations[0]
             sigma = noise.stated(dvl.sigma, self.sigma or noise.DVL_SIGMA)
+            self._first_sigma = self._first_sigma or sigma
             self.measure(dvl.t, velocity, sigma, self._tracks[dvl.reference])
 
-    @property
-    def crab(self) -> float:
-        """The angle off its bow at which it has seen the vehicle travel, on the whole."""
-        return cmath.phase(self._travel.conjugate() if self.ekf.is_mirrored else self._travel)
-
     def suspects(self) -> Suspects:
-        return Suspects(drift={one: _POOR_DVL for channel in self.channels for one in channel.wander[:2]})
+        adrift = Calibration(_ADRIFT_DVL / self._first_sigma, "sigmas", _ADRIFT_TIME)
+        return Suspects(rare=[{one: adrift for channel in self.channels for one in channel.wander[:2]}])
 
 
 class CompassStage(_Direct):
@@ -165,10 +162,8 @@ class CompassStage(_Direct):
 
     def suspects(self) -> Suspects:
         deviation = dict.fromkeys(self.deviation, Calibration(_ANY_DEVIATION, "rad"))
-        drift = {self._wander: Calibration(_POOR_COMPASS, "rad", noise.COMPASS_WANDER_TIME)}
-        if not self.ekf.position_is_referenced:
-            return Suspects(rare=[deviation], drift=drift)
-        return Suspects({self._offset: Calibration(ANY_ANGLE, "rad")}, [deviation], drift)
+        usual = {self._offset: Calibration(ANY_ANGLE, "rad")} if self.ekf.position_is_referenced else {}
+        return Suspects(usual, [deviation, {self._wander: _ADRIFT_COMPASS}])
 
     def in_smoother(self, measurements: Measurements, smoother: Smoother) -> SensorInSmoother:
         """Headings from before the first fix were not yet corrected for the north of its grid."""

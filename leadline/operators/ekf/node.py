@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 
 from leadline.errors import LeadlineError
 from leadline.navigation.estimators import history
-from leadline.navigation.estimators.integrity import Integrity, Probation
+from leadline.navigation.estimators.integrity import Integrity
 from leadline.navigation.estimators.kalman import conditional_sigma
 from leadline.navigation.estimators.tape import Tape
 from leadline.navigation.models import noise, vehicle
@@ -127,7 +127,7 @@ class Ekf(Operator):
         self._tape = Tape(ekf) if ekf.history and not all(map(_is_modelled, stages)) else None
         if not all(map(_is_modelled, stages)):  # nothing says what such a stage reads
             ekf.heading_matters, ekf.velocity_measured_at = True, math.inf
-        self._integrity, self._probation = Integrity(self.max_sigma), Probation()
+        self._integrity = Integrity(self.max_sigma)
         self._supervisor = Supervisor(self, ekf, stages, self._tape, reviews)
         self._early: deque[tuple[Sensor, Handler, Message]] = deque()
         """Measurements whose stamps lie before the moment that they were made."""
@@ -270,9 +270,9 @@ class Ekf(Operator):
             swing = abs(complex(north, east) - ekf.first_fix) ** 2
             covariance = covariance[0] + swing, covariance[1], covariance[2] + swing
         if sigma is not None and ekf.learns:
-            doubt = max([stage.doubt() for stage in self._aids], default=0.0)
+            doubt = max([one.doubt() for one in (self._supervisor, *self._aids)]) + ekf.probation.after_jump(ekf.time)
             if ekf.position_is_referenced:
-                doubt += self._probation.variance(ekf.time, sigma, complex(north, east) - ekf.reckoned, ekf.frame)
+                doubt += ekf.probation.variance(ekf.time, sigma, complex(north, east) - ekf.reckoned, ekf.frame)
             covariance, sigma = (
                 (covariance[0] + doubt, covariance[1], covariance[2] + doubt),
                 math.sqrt(sigma**2 + doubt),

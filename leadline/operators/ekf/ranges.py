@@ -28,6 +28,7 @@ from leadline.streams.messages import Message, Range
 _ALARMING = 8.0  # nats
 _LEAST_SUPPORT = 5  # ranges that must bear a beacon out in the smoother
 _ODD_SCALE = 0.15
+_PROVEN, _UNEASY = 15, 2.0  # ranges; nats
 _FAR_OFF = 0.3  # of the usual range, as the sigma of a common offset or of a misplaced beacon
 _MOST_SUSPECTED, _SHOW_OFFSET = 3, 3  # beacons: that are tried, and that tell a common offset from their own places
 _SEARCH_EVERY, _STARTS = 10, 6  # ranges of a beacon that has no votes, and places on their circle
@@ -189,6 +190,11 @@ class BeaconRanges(Sensor):
             if not one.is_doubted and self.time - one.agreed_at <= self.timeout + self._delay
         )
         self._vote = len(times) >= 2 and len(times) > doubted and field.run_of_misses < _ALARMING
+        # Until a survey has been borne out, the beacon that is refused may be the sound one.
+        self._vote &= not any(
+            entry.survey and entry.agreement.agreed < _PROVEN and entry.agreement.statistic > _UNEASY
+            for entry in self._watched().values()
+        )
         if self._vote:
             self._vote_until = times[-2] + self.timeout
         else:
@@ -208,12 +214,13 @@ class BeaconRanges(Sensor):
         return max([entry.watch.steadiness.variance for entry in self._watched().values()], default=0.0)
 
     def troubles(self) -> Iterator[tuple[str, float]]:
-        """One beacon of the filter's own making that is refused has multipath, or has moved: no review will help."""
+        """One beacon alone that is refused after long agreement has multipath, or has moved: no review will help."""
         watched = self._watched()
         are_many = 2 * sum(entry.agreement.is_doubted for entry in watched.values()) > len(watched)
         for name, entry in watched.items():
             for why, since in entry.watch.troubles():
-                if entry.survey or are_many or why != "refused":
+                is_unproven = entry.agreement.agreed < _PROVEN or self.time - since > self.timeout
+                if (entry.survey and is_unproven) or are_many or why != "refused":
                     yield f"{name} {why}", since
         yield from super().troubles()
 

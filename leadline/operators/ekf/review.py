@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from leadline.navigation.estimators.factors import Measurements
-from leadline.navigation.estimators.filter import MOTION
 from leadline.navigation.estimators.history import Unknown, Widened
 from leadline.navigation.estimators.restart import align, restart_filter, turn_velocity
 from leadline.navigation.estimators.smoother import Smoother
@@ -21,14 +20,17 @@ from leadline.operators.ekf.stage import RunningFilter
 
 _LEAST_WAIT, _WAIT_SHARE = 10.0, 0.02  # between two reviews for one reason: s, and the share of the window
 _BACK_OFF, _LONGEST_REST = 1.6, 15.0  # on that wait: each time that nothing is found, and in all
-_FAULT = 4.0  # nats: one dive in fifty has any one fault
+_FAULT, _RARER = 4.0, 10.0  # nats: one dive in fifty has any one fault, and far fewer have a sensor adrift
+ADRIFT = 10.0  # times the usual wander
 _DECISIVE = 5.0  # nats
 _STRAINED = 15.0  # nats against a fit that lives in the tail of a prior
 _SIGNIFICANT, _UNUSUAL = 3.0, 2.5  # sigmas of a calibration's estimate, and of its prior
-_LEAST_CLOCK_OFFSET = 0.5  # s
+_LEAST_CLOCK_OFFSET, _CLOCK_SHOWN = 0.5, 1.0  # s; and the sigma that only a turn or a change of speed gives
 _WIDEST_SCALE = 0.3
-_NOISY, _WANDERING = 2.0, 2.5  # times the stated noise and wander, beyond which an explanation has left something out
-_LEAST_FIT = 0.7  # of the share of measurements that usually agree
+_NOISY, _HOPELESS = 2.0, 8.0  # times the stated noise: an explanation has left something out, or explains nothing
+_ABSURD = 4.0  # sigmas of a prior that was widened already
+_LEAST_FIT = 0.6  # of the share of measurements that usually agree
+_DOUBT_LASTS = 60.0  # s
 _CRABBING = 0.1  # rad
 _BROAD, _ROUNDS = (30.0, 10.0, 3.0), 3
 
@@ -40,11 +42,16 @@ class Explanation(NamedTuple):
     fits: bool
     """Whether it agrees with the measurements since the trouble began."""
     is_whole: bool
-    """Whether, besides, it leaves the aids no more error than is usual."""
+    """Whether, besides, every landmark agrees, with no more error than is usual."""
 
     @property
     def smoother(self) -> Smoother:
         return self.smoothing.smoother
+
+
+def _is_crab(offset: float, crab: float) -> bool:
+    """Whether the DVL sees the vehicle travel off its bow by the very angle that the compass seems to be off."""
+    return abs(crab) >= _CRABBING and abs(wrap(offset + crab)) <= max(_CRABBING, abs(wrap(offset)) / 4)
 
 
 class Review:
@@ -54,6 +61,7 @@ class Review:
         """For each reason that has been looked into: when it may be again, and the wait until then."""
         self._since = math.inf
         self._in_vain, self._rest_until = 0, -math.inf
+        self._spread, self._doubted_until = 0.0, -math.inf
 
     def _reasons(self) -> dict[tuple[object, str], float]:
         """Each with the time since which it holds."""
@@ -64,7 +72,20 @@ class Review:
         for one in self._usual():
             if abs(ekf.state.x.item(one.index) - one.mean) > _SIGNIFICANT * one.belief.sigma > 0:
                 found[one, "strained"] = ekf.time
+        for one in self._adrift(self._present()):  # the last resort, which more data may improve on
+            found[one.owner, "adrift"] = ekf.time - _DOUBT_LASTS
+        if self._blames_compass_for_dvl():
+            found[ekf.dvl_yaw, "crabbing"] = ekf.time
         return found
+
+    @staticmethod
+    def _adrift(widened: Widened) -> list[Unknown]:
+        return [one for one, prior in widened.items() if prior.wanders and prior.sigma > ADRIFT * one.prior.sigma]
+
+    def _blames_compass_for_dvl(self) -> bool:
+        ekf, offset = self._ekf, self._ekf.heading_offset
+        is_off = offset is not None and offset.widened is not None and not ekf.north_is_arbitrary
+        return offset is not None and is_off and _is_crab(ekf.state.x.item(offset.index), ekf.crab)
 
     def poll(self) -> bool:
         """Review the past if there is a fresh reason to. True if the filter was restarted."""
@@ -115,9 +136,10 @@ class Review:
     @staticmethod
     def _stands_out(smoother: Smoother, one: Unknown) -> bool:
         value, sigma = smoother.estimate(one)
-        least = max(_UNUSUAL * one.prior.sigma, _LEAST_CLOCK_OFFSET * (one.prior.unit == "s"))
+        if one.prior.unit == "s" and (abs(value) < _LEAST_CLOCK_OFFSET or sigma > _CLOCK_SHOWN):
+            return False
         size = abs(wrap(value) if one.prior.unit == "rad" else value - one.mean)
-        return one in smoother.constants and size > max(_SIGNIFICANT * sigma, least)
+        return one in smoother.constants and size > max(_SIGNIFICANT * sigma, _UNUSUAL * one.prior.sigma)
 
     def run(self, since: float) -> bool:
         """True if the filter was restarted."""
@@ -125,46 +147,48 @@ class Review:
         ekf.knot()
         with np.errstate(all="ignore"):  # a trial step may overshoot, and is then not taken
             present = self._solve(self._present())
-            if any(self._stands_out(present.smoother, one) for one in self._usual() if not one.widened):
-                present = present._replace(cost=present.cost + _STRAINED, is_whole=False)
-            best = present
-            for rival in self._rivals(present):
-                if rival.fits and rival.cost < (best.cost - _DECISIVE if best is present else best.cost):
-                    best = rival
-                if best is not present and best.is_whole:
-                    break
+            is_strained = any(self._stands_out(present.smoother, one) for one in self._usual() if not one.widened)
+            if is_strained or self._blames_compass_for_dvl():
+                present = present._replace(cost=present.cost + _STRAINED)
+            rivals = [one for one in self._rivals(present) if one.fits]
+        best = min([present._replace(cost=present.cost - _DECISIVE), *rivals], key=lambda one: one.cost)
         # A map of the filter's own making moves as a whole with every solve, which is no reason to start again.
         is_lost = ekf.position_is_referenced or any(why.endswith("refused") for _, why in self._reasons())
         is_news = best.smoother.is_mirrored or best.smoother.priors != present.smoother.priors
-        if not best.fits or not (is_news or (is_lost and best.smoother.disagrees_with_filter())):
-            return False
-        links = [link for part in best.smoothing.parts for link in part.landmark_states()]
-        restart_filter(best.smoother, links)
-        ekf.is_mirrored ^= best.smoother.is_mirrored
-        for sensor in self._sensors:
-            sensor.restarted()
-        return True
+        restarts = best.fits and (is_news or (is_lost and best.smoother.disagrees_with_filter()))
+        if restarts:
+            restart_filter(best.smoother, [link for part in best.smoothing.parts for link in part.landmark_states()])
+            ekf.is_mirrored ^= best.smoother.is_mirrored
+            for sensor in self._sensors:
+                sensor.restarted()
+        if ekf.position_is_referenced:
+            close = [one.smoother for one in rivals if one.cost < best.cost + 2 * _DECISIVE]
+            self._spread = max([abs(one.last_position - ekf.state.position()) for one in close], default=0.0)
+            self._doubted_until = ekf.time + _DOUBT_LASTS
+        return restarts
+
+    def doubt(self) -> float:
+        """The variance of position, m^2, that covers the explanations which the last review could not rule out."""
+        return self._spread**2 / 4 if self._ekf.time < self._doubted_until else 0.0
 
     def _rivals(self, present: Explanation) -> Iterator[Explanation]:
-        """The likelier and the cheaper first."""
         ekf, usual = self._ekf, self._usual()
-        suspects = [sensor.suspects() for sensor in self._sensors if sensor.channels]
-        if not present.fits:
+        if not present.is_whole:
             yield self._solve({}, trust_all=True)
         yield self._explain(usual)
-        if present.is_whole:
-            return
-        for group in (group for one in suspects for group in one.rare):
-            yield self._explain(usual | group, together=group)
         if ekf.position_is_referenced and ekf.compass_heading is not None and ekf.velocity_is_state:
             yield self._explain(usual, mirrored=True)
-        if drift := {one: prior for each in suspects for one, prior in each.drift.items()}:
-            yield self._explain(usual | drift, together=drift)
+        if present.is_whole and not ekf.position_is_referenced:
+            return
+        for group in (group for sensor in self._sensors if sensor.channels for group in sensor.suspects().rare):
+            # An error that wanders freely would mimic any other, and leave the solver nothing to hold on to.
+            wanders = any(prior.wanders for prior in group.values())
+            yield self._explain(group if wanders else usual | group, together=group)
 
     def _explain(self, widened: Widened, together: Widened | None = None, mirrored: bool = False) -> Explanation:
         """Free all these, and then keep free only those that stand out, and the ones that go `together`."""
         broad = self._solve(widened, trust_all=True, afresh=True, mirrored=mirrored)
-        if not broad.fits:
+        if not broad.fits or widened == together:
             return broad
         needed = {one: prior for one, prior in widened.items() if self._stands_out(broad.smoother, one)}
         needed = self._blame_mounting(needed, broad.smoother)
@@ -178,7 +202,7 @@ class Review:
         if offset is None or offset not in widened or yaw is None or yaw not in smoother.constants:
             return widened
         angle, crab = wrap(smoother.estimate(offset).value), smoother.sideslip()
-        if abs(crab) < _CRABBING or abs(wrap(angle + crab)) > max(_CRABBING, abs(angle) / 4):
+        if not _is_crab(angle, crab):
             return widened
         turn_velocity(smoother, -crab, offset, yaw)
         return {one: prior for one, prior in widened.items() if one is not offset} | {yaw: widened[offset]}
@@ -203,20 +227,26 @@ class Review:
             smoother.anneal(_BROAD if trust_all else _BROAD[-1:], trust_all, may_float=False)
         cost = smoother.weigh(_ROUNDS)
         faults = {(one.owner, one.name[:5]) for one in widened if not (one.prior.unit == "sigmas" and one.prior.sigma)}
-        cost += _FAULT * (len(faults) + (mirrored != ekf.is_mirrored))
+        cost += _FAULT * (len(faults) + (mirrored != ekf.is_mirrored)) + _RARER * bool(self._adrift(widened))
         aids = [one for one in smoother.sensors if one.model.is_aid and one.usable.any()]
-        fits = math.isfinite(cost) and smoother.solution.posterior.is_definite
-        fits = fits and all(self._agrees(one, smoother) for one in aids)
-        wanders = [
-            one.size for one in smoother.wanders if one.unknowns[0].owner != MOTION and one.unknowns[0].prior.sigma
-        ]
-        is_whole = fits and all(one.excess < _NOISY for one in aids) and all(size < _WANDERING for size in wanders)
+        shares = [self._recent_shares(one, smoother) for one in aids]
+        is_absurd = any(
+            abs(smoother.x[column] - one.mean) > _ABSURD * widened[one].sigma
+            for one, column in smoother.constants.items()
+            if one in widened
+        )
+        fits = math.isfinite(cost) and smoother.solution.posterior.is_definite and not is_absurd
+        fits = fits and all(np.mean(own) >= _LEAST_FIT for own in shares if own)
+        fits = fits and all(one.excess < _HOPELESS for one in aids)
+        is_whole = (
+            fits and all(one.excess < _NOISY for one in aids) and all(min(own) >= _LEAST_FIT for own in shares if own)
+        )
         return Explanation(smoothing, cost if math.isfinite(cost) else math.inf, fits, is_whole)
 
-    def _agrees(self, aid: Measurements, smoother: Smoother) -> bool:
-        """Of each landmark, as large a share since the trouble began as is usual for the best of them."""
+    def _recent_shares(self, aid: Measurements, smoother: Smoother) -> list[float]:
+        """For each landmark, the share that agrees since the trouble began, against what is usual for the best."""
         inliers, recent = aid.inliers(smoother.x), aid.usable & (aid.t >= self._since)
         sources = aid.landmarks[:, 0] if aid.model.landmark_size else np.zeros(len(aid.t))
         each = [aid.usable & (sources == source) for source in np.unique(sources[aid.usable])]
         usual = max(0.5, *(float(inliers[rows].mean()) for rows in each))
-        return all(inliers[rows & recent].mean() >= _LEAST_FIT * usual for rows in each if (rows & recent).sum() >= 3)
+        return [float(inliers[rows & recent].mean()) / usual for rows in each if (rows & recent).sum() >= 3]

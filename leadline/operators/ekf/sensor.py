@@ -14,7 +14,7 @@ import numpy as np
 
 from leadline.errors import LeadlineError
 from leadline.navigation.arrays import Floats
-from leadline.navigation.estimators.channel import BELIEF, Channel, Verdict
+from leadline.navigation.estimators.channel import BELIEF, MOST_WANDER, Channel, Verdict
 from leadline.navigation.estimators.factors import Measurements
 from leadline.navigation.estimators.history import Suspects
 from leadline.navigation.estimators.integrity import Watch
@@ -152,6 +152,7 @@ class Sensor(Stage):
         self._watch, self._screen = Watch(), Screen(self, self._port, self.longest_steady)
         self._delay = 0.0
         """For how long its messages must wait, s, since they are stamped before they were measured."""
+        self._strayed = 0.0
         self._refused = self._disputed = 0
         """Rows that the filter refused: before it last accepted one, and since."""
         self.channels: list[Channel] = []
@@ -242,7 +243,10 @@ class Sensor(Stage):
         channel = channel or (self.channels[0] if self.channels else self.open_channel(len(reading)))
         verdict = channel.update(t, reading, sigma)
         if self._is_aid:
-            self._watch.add(t + self._delay, verdict.inlier, verdict.residual, verdict.sigma, channel.metres)
+            metres = channel.metres
+            self._watch.add(t + self._delay, verdict.inlier, verdict.residual, verdict.sigma, metres)
+            # What the wandering error has soaked up beyond its due may as well be the track's error.
+            self._strayed = max(channel.stray - MOST_WANDER, 0.0) * self.wander * sigma * metres
         self.tell(t, verdict)
         return verdict
 
@@ -291,7 +295,7 @@ class Sensor(Stage):
         return (agreement.agreed >= _CONFIRMING and self.time - agreement.agreed_at <= self.timeout) or None
 
     def doubt(self) -> float:
-        return self._watch.variance
+        return self._watch.variance + self._strayed**2
 
     def troubles(self) -> Iterator[tuple[str, float]]:
         """The reasons to review the past, each with the time since which it holds."""
@@ -299,6 +303,8 @@ class Sensor(Stage):
             yield from self._watch.troubles()
             if self.channels[0].noise.factor > _NOISY:
                 yield "noisy", self.time - self.timeout
+            if self._strayed:
+                yield "strayed", self.time - self.timeout
 
     def suspects(self) -> Suspects:
         channel = self.channels[0]
@@ -313,6 +319,7 @@ class Sensor(Stage):
     def restarted(self) -> None:
         """The filter has started again from a review of its past."""
         self._watch.restart()
+        self._strayed = 0.0
         tables = [one.kept.table() for one in self.channels if one.kept is not None]
         self._refused, self._disputed = sum(int((table[:, BELIEF] <= 0.5).sum()) for table in tables), 0
         if self.channels and (clock := self.channels[0].clock):

@@ -1,5 +1,6 @@
 """What a stage of the EKF is, and what the stages of one filter share."""
 
+import cmath
 import math
 from functools import cached_property
 from typing import ClassVar
@@ -23,6 +24,8 @@ class RunningFilter(Filter):
         """Whether the whole history will be needed, and not only its last hours."""
         self.heading_offset: Unknown | None = None
         self.dvl_yaw: Unknown | None = None
+        self.travel = 0j
+        """The sum of the DVL's rows, forward and starboard, as they came."""
         self.is_mirrored = False
         """Whether the motion sensors have been found to use east-north-up axes."""
         self.north_is_arbitrary = False
@@ -49,6 +52,11 @@ class RunningFilter(Filter):
         return self.has_velocity_sensor or (
             self.driver is not None and self.driver.motion_model is not CONSTANT_VELOCITY
         )
+
+    @property
+    def crab(self) -> float:
+        """The angle off its bow at which the DVL has seen the vehicle travel, on the whole."""
+        return cmath.phase(self.travel.conjugate() if self.is_mirrored else self.travel)
 
     def set_landmarks(self, stage: "Stage", indices: list[int]) -> None:
         """Name the states that are a stage's part of the map."""

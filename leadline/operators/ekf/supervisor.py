@@ -37,6 +37,9 @@ class Supervisor:
             self._diagnosis_due = ekf.time + _DIAGNOSE
             self._diagnose(None)
 
+    def doubt(self) -> float:
+        return self._review.doubt() if self._review else 0.0
+
     def _diagnose(self, smoothing: Smoothing | None) -> None:
         smoother = smoothing.smoother if smoothing else None
         diagnose(self._ekf, self._stages, smoother.estimate if smoother else partial(filtered, self._ekf))

@@ -100,7 +100,11 @@ class BeaconTracker(RangeUser, Operator):
         sinks: dict[str, Handler] = {"pose": self._on_filtered, "ranges": self._on_checked}
         if self._is_wired("smoothing"):
             sinks["smoothing"] = self._on_smoothed
-        self._filter = Standalone(Ekf(max_sigma=self.max_sigma, speed_scale_sigma=noise.DVL_SCALE_SIGMA, stages=stages), sinks, ledger=self._ledger)
+        self._filter = Standalone(
+            Ekf(max_sigma=self.max_sigma, speed_scale_sigma=noise.DVL_SCALE_SIGMA, stages=stages),
+            sinks,
+            ledger=self._ledger,
+        )
         ekf = cast(Ekf, self._filter.operator)
         stage, coast = cast(BeaconRanges, ekf.stages["range"]), cast(ConstantVelocity, ekf.stages["coast"])
         self._ekf, self._stage, stage.survey = ekf.ekf, stage, self._file
@@ -220,7 +224,9 @@ class BeaconTracker(RangeUser, Operator):
             return
         knows_heading = self._step is None or (search.knows_hand and search.turn_variance < _LINEAR_TURN**2)
         # Ranges that never fit one place well may have a fault, which only the filter's review can find.
-        is_overdue = self._stage.outliers and not self._is_placed and self._heard >= _OVERDUE and len(search.modes()) == 1
+        is_overdue = (
+            self._stage.outliers and not self._is_placed and self._heard >= _OVERDUE and len(search.modes()) == 1
+        )
         if is_needed and (search.is_sure or is_overdue) and knows_heading:
             self._place_filter(search)
         if self.method != "particles" and self._is_placed and self._stage.agrees():
@@ -287,6 +293,8 @@ class BeaconTracker(RangeUser, Operator):
         if (spread := tracker.spread()) is None:
             return Pose(self._t, 0.0, 0.0, self._depth, 0.0, UNKNOWN, 0.0, UNKNOWN)
         votes = [tracker.vote(self._t, self.timeout), False if self._quarrel_with_compass() else None]
+        if self._is_placed and self.method == "ekf":  # the search leads only while the filter is in doubt
+            votes.append(False)
         converged = self._integrity.converged(votes, spread.sigma)
         heading = (tracker.turn + tracker.hand * (self._step.heading if self._step else 0.0)) % math.tau
         (place, nn, ne, ee), known = (
