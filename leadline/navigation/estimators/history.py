@@ -46,8 +46,10 @@ class Suspects:
 
     usual: Widened = field(default_factory=dict)
     """Tried first, all at once."""
-    rare: Sequence[Widened] = ()
+    others: Sequence[Widened] = ()
     """Tried one group at a time."""
+    rare: Sequence[Widened] = ()
+    """The same, for faults that are far less common and that can mimic the others."""
 
 
 @dataclass(eq=False)

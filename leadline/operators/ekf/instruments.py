@@ -163,7 +163,7 @@ class CompassStage(_Direct):
     def suspects(self) -> Suspects:
         deviation = dict.fromkeys(self.deviation, Calibration(_ANY_DEVIATION, "rad"))
         usual = {self._offset: Calibration(ANY_ANGLE, "rad")} if self.ekf.position_is_referenced else {}
-        return Suspects(usual, [deviation, {self._wander: _ADRIFT_COMPASS}])
+        return Suspects(usual, rare=[deviation, {self._wander: _ADRIFT_COMPASS}])
 
     def in_smoother(self, measurements: Measurements, smoother: Smoother) -> SensorInSmoother:
         """Headings from before the first fix were not yet corrected for the north of its grid."""

@@ -229,12 +229,12 @@ class BeaconRanges(Sensor):
         far_off = Calibration(_FAR_OFF * self.range_noise.typical, "m")
         surveyed = {name: entry for name, entry in self._watched().items() if entry.survey}
         worst = sorted(surveyed, key=lambda name: -surveyed[name].agreement.statistic - surveyed[name].watch.variance)
-        rare = [dict.fromkeys(self.field.surveys[name], far_off) for name in worst[:_MOST_SUSPECTED]]
+        misplaced = [dict.fromkeys(self.field.surveys[name], far_off) for name in worst[:_MOST_SUSPECTED]]
         usual, bias = super().suspects().usual, self.channels[0].calibrations[1]
         usual[bias] = far_off
         if not surveyed and len(self._watched()) < _SHOW_OFFSET:
             del usual[bias]
-        return Suspects(usual, rare)
+        return Suspects(usual, misplaced)
 
     def restarted(self) -> None:
         super().restarted()

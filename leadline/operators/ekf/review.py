@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from leadline.navigation.estimators.factors import Measurements
-from leadline.navigation.estimators.history import Unknown, Widened
+from leadline.navigation.estimators.history import Suspects, Unknown, Widened
 from leadline.navigation.estimators.restart import align, restart_filter, turn_velocity
 from leadline.navigation.estimators.smoother import Smoother
 from leadline.navigation.estimators.tape import Tape
@@ -20,7 +20,7 @@ from leadline.operators.ekf.stage import RunningFilter
 
 _LEAST_WAIT, _WAIT_SHARE = 10.0, 0.02  # between two reviews for one reason: s, and the share of the window
 _BACK_OFF, _LONGEST_REST = 1.6, 15.0  # on that wait: each time that nothing is found, and in all
-_FAULT, _RARER = 4.0, 10.0  # nats: one dive in fifty has any one fault, and far fewer have a sensor adrift
+_FAULT, _RARER = 4.0, 10.0  # nats: one dive in fifty has any one fault, and far fewer a rare one
 ADRIFT = 10.0  # times the usual wander
 _DECISIVE = 5.0  # nats
 _STRAINED = 15.0  # nats against a fit that lives in the tail of a prior
@@ -62,6 +62,8 @@ class Review:
         self._since = math.inf
         self._in_vain, self._rest_until = 0, -math.inf
         self._spread, self._doubted_until = 0.0, -math.inf
+        self._broad: list[Explanation] = []
+        """Those with every usual suspect free. They cannot win, but may show what the data leave open."""
 
     def _reasons(self) -> dict[tuple[object, str], float]:
         """Each with the time since which it holds."""
@@ -81,6 +83,10 @@ class Review:
     @staticmethod
     def _adrift(widened: Widened) -> list[Unknown]:
         return [one for one, prior in widened.items() if prior.wanders and prior.sigma > ADRIFT * one.prior.sigma]
+
+    def _is_rare(self, widened: Widened) -> bool:
+        rare = {one for suspects in self._suspects() for group in suspects.rare for one in group}
+        return any(one in rare and prior.sigma > _UNUSUAL * one.prior.sigma for one, prior in widened.items())
 
     def _blames_compass_for_dvl(self) -> bool:
         ekf, offset = self._ekf, self._ekf.heading_offset
@@ -106,11 +112,14 @@ class Review:
         """At the end, given the solution for the whole log. True if that is to be made again."""
         return self._is_called_for(solved) and self.run(min(self._reasons().values(), default=self._ekf.began))
 
+    def _suspects(self) -> list[Suspects]:
+        return [sensor.suspects() for sensor in self._sensors if sensor.channels]
+
     def _usual(self) -> Widened:
         """The calibrations that ordinary faults make large, each with a prior that allows for that."""
         ekf, found = self._ekf, {}
-        for sensor in self._sensors:
-            found |= sensor.suspects().usual if sensor.channels else {}
+        for suspects in self._suspects():
+            found |= suspects.usual
         if (
             ekf.position_is_referenced
             and ekf.measures_motion
@@ -150,6 +159,7 @@ class Review:
             is_strained = any(self._stands_out(present.smoother, one) for one in self._usual() if not one.widened)
             if is_strained or self._blames_compass_for_dvl():
                 present = present._replace(cost=present.cost + _STRAINED)
+            self._broad = []
             rivals = [one for one in self._rivals(present) if one.fits]
         best = min([present._replace(cost=present.cost - _DECISIVE), *rivals], key=lambda one: one.cost)
         # A map of the filter's own making moves as a whole with every solve, which is no reason to start again.
@@ -162,9 +172,10 @@ class Review:
             for sensor in self._sensors:
                 sensor.restarted()
         if ekf.position_is_referenced:
-            close = [one.smoother for one in rivals if one.cost < best.cost + 2 * _DECISIVE]
+            close = [one.smoother for one in (*rivals, *self._broad) if one.cost < best.cost + 3 * _DECISIVE]
             self._spread = max([abs(one.last_position - ekf.state.position()) for one in close], default=0.0)
             self._doubted_until = ekf.time + _DOUBT_LASTS
+        self._broad = []
         return restarts
 
     def doubt(self) -> float:
@@ -180,7 +191,7 @@ class Review:
             yield self._explain(usual, mirrored=True)
         if present.is_whole and not ekf.position_is_referenced:
             return
-        for group in (group for sensor in self._sensors if sensor.channels for group in sensor.suspects().rare):
+        for group in (group for one in self._suspects() for group in (*one.others, *one.rare)):
             # An error that wanders freely would mimic any other, and leave the solver nothing to hold on to.
             wanders = any(prior.wanders for prior in group.values())
             yield self._explain(group if wanders else usual | group, together=group)
@@ -190,6 +201,7 @@ class Review:
         broad = self._solve(widened, trust_all=True, afresh=True, mirrored=mirrored)
         if not broad.fits or widened == together:
             return broad
+        self._broad.append(broad)
         needed = {one: prior for one, prior in widened.items() if self._stands_out(broad.smoother, one)}
         needed = self._blame_mounting(needed, broad.smoother)
         narrow = self._solve(needed | (together or {}), mirrored=mirrored, start=broad.smoother)
@@ -227,7 +239,7 @@ class Review:
             smoother.anneal(_BROAD if trust_all else _BROAD[-1:], trust_all, may_float=False)
         cost = smoother.weigh(_ROUNDS)
         faults = {(one.owner, one.name[:5]) for one in widened if not (one.prior.unit == "sigmas" and one.prior.sigma)}
-        cost += _FAULT * (len(faults) + (mirrored != ekf.is_mirrored)) + _RARER * bool(self._adrift(widened))
+        cost += _FAULT * (len(faults) + (mirrored != ekf.is_mirrored)) + _RARER * self._is_rare(widened)
         aids = [one for one in smoother.sensors if one.model.is_aid and one.usable.any()]
         shares = [self._recent_shares(one, smoother) for one in aids]
         is_absurd = any(
