@@ -83,8 +83,15 @@ class Depth(Message, frozen=True):
     sigma: Sigma | None = None
 
 
-class Fix(Message, frozen=True):
-    """An absolute position: north and east in metres, or latitude and longitude in degrees."""
+class _Qualified(Message, frozen=True, kw_only=True):
+    """By keyword only, so that they come after the fields of every subclass."""
+
+    valid: bool = True
+    depth: Metres | None = None
+
+
+class Fix(_Qualified, frozen=True):
+    """An absolute position: north and east in metres, or latitude and longitude in degrees, and perhaps its depth."""
 
     north: Metres | None = None
     east: Metres | None = None
@@ -144,6 +151,7 @@ TOPICS: dict[str, type[Message]] = {
     "depth": Depth,
     "dvl": Dvl,
     "fix": Fix,
+    "usbl": Fix,
     "range": Range,
     "tof": Tof,
     "sonar": Sonar,
