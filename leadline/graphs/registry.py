@@ -80,6 +80,7 @@ BUILT_IN: dict[str, type[Component]] = {
     "gyro": instruments.GyroStage,
     "depth": instruments.DepthStage,
     "fix": fixes.FixStage,
+    "usbl": fixes.UsblStage,
     "beacon_ranges": ranges.BeaconRanges,
     "annulus_ranges": AnnulusRanges,
     "wall_lines": walls.WallLines,

@@ -6,7 +6,7 @@ import inspect
 import typing
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar, dataclass_transform
 
@@ -18,7 +18,7 @@ from leadline.errors import LeadlineError, suggest
 from leadline.operators.parameters import parameters_of
 from leadline.streams.earth import PLACED, Earth
 from leadline.streams.ledger import Finding, Ledger
-from leadline.streams.messages import Message
+from leadline.streams.messages import Fix, Message
 
 M = TypeVar("M", bound=Message)
 Method = TypeVar("Method", bound=Callable[..., None])
@@ -168,11 +168,26 @@ class Component:
         self._ledger, self._label = ledger, label
         for name in outputs_of(type(self)):
             setattr(self, name, emitters[name])
-        return {name: getattr(self, f"on_{name}") for name in inputs_of(type(self))}
+        handlers: dict[str, Handler] = {}
+        for name, port in inputs_of(type(self)).items():
+            handler = getattr(self, f"on_{name}")
+            handlers[name] = partial(self._take_if_valid, handler) if issubclass(port.type, Fix) else handler
+        return handlers
+
+    def _take_if_valid(self, handler: Handler, fix: Fix) -> None:
+        """No node, and so no user's, gets a fix that its receiver has disowned."""
+        if fix.valid:
+            handler(fix)
+        else:
+            self.count("marked invalid")
+            self.count("rejected")
 
 
 class Operator(Component):
     """A node of a graph. It handles one message at a time, reads time from messages alone, and does no I/O."""
+
+    _by_name_only: ClassVar[tuple[str, ...]] = ()
+    """Inputs that a message's type alone does not lead to, since another input has the same."""
 
     def accepts(self, port: str, message_type: type[Message]) -> None:
         """Raise ValueError if an input declared as any Message cannot take this type. Called before anything runs."""
@@ -241,7 +256,8 @@ class Standalone:
             if closest is None:
                 expected = ", ".join(sorted({port.type.__name__ for port in ports.values()}))
                 raise LeadlineError(f"{self.ledger.name} takes {expected}, but got {kind.__name__}")
-            self._routes[kind] = [self._handlers[name] for name, port in ports.items() if port.type is closest]
+            names = [name for name, port in ports.items() if port.type is closest]
+            self._routes[kind] = [self._handlers[name] for name in names if name not in self.operator._by_name_only]
         return self._routes[kind]
 
 

@@ -1,13 +1,15 @@
 """From latitude and longitude to the local frame."""
 
+from msgspec.structs import replace
+
 from leadline.errors import LeadlineError
 from leadline.navigation.estimators.integrity import Rival
 from leadline.navigation.models import noise
-from leadline.operators.contract import Operator, Output
+from leadline.operators.contract import Emitter, Operator, Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import crs_of_map
 from leadline.streams.earth import Earth, frame_named, local_frame
-from leadline.streams.messages import Fix
+from leadline.streams.messages import Depth, Fix
 
 _MAX_DISTANCE, _MAX_COORDINATE = 1e6, 1e8  # m
 _FAR, _SETTLED = 1e4, 20  # m beyond where the vehicle can have gone; fixes that settle the origin
@@ -26,7 +28,11 @@ class LocalFix(Operator):
     map: str | None = param(None, "A map whose coordinate system is to be the frame")
     crs: str | None = param(None, "The frame's coordinate system, such as EPSG:32619, or the map's if it names none")
 
-    out = Output(Fix)
+    out = Output(Fix, like="fix")
+    usbl_out = Output(Fix, "In the same frame", like="usbl")
+    depth = Output(Depth, "Of each fix that has one, with the fix's sigma")
+
+    _by_name_only = ("usbl",)
 
     def check(self) -> None:
         if self.origin and abs(self.origin[0]) > 90:
@@ -40,13 +46,27 @@ class LocalFix(Operator):
         except ValueError as error:
             raise LeadlineError(str(error)) from None
 
+    @optional
     def on_fix(self, fix: Fix) -> None:
+        self._pass_on(self._in_frame(fix), self.out)
+
+    @optional
+    def on_usbl(self, fix: Fix) -> None:
+        """A second source of fixes"""
+        self._pass_on(self._in_frame(fix), self.usbl_out)
+
+    def _pass_on(self, fix: Fix | None, out: Emitter) -> None:
+        if fix is not None:
+            out.emit(fix)
+            if fix.depth is not None:
+                self.depth.emit(Depth(fix.t, fix.depth, noise.stated(fix.sigma, noise.FIX_SIGMA)))
+
+    def _in_frame(self, fix: Fix) -> Fix | None:
         if (fix.north is not None and fix.east is not None) or fix.latitude is None or fix.longitude is None:
-            self.out.emit(fix)
-            return
+            return fix
         if fix.latitude == fix.longitude == 0:
             self._refuse("a fix at latitude 0, longitude 0 was taken for a receiver without a position")
-            return
+            return None
         if self._earth is None and self._frame:
             self._earth = Earth(self._frame)
         elif self._earth is None:
@@ -65,11 +85,11 @@ class LocalFix(Operator):
                 self._earth, place = self._centre_on(fix.t, fix.latitude, fix.longitude), 0j
             else:
                 self._refuse("a fix lay further from the one before than the vehicle can have gone")
-                return
+                return None
         if abs(place) < (_MAX_COORDINATE if self._frame else _MAX_DISTANCE):
-            self.out.emit(self._earth.fix(fix.t, place, fix.sigma, (fix.latitude, fix.longitude)))
-        else:
-            self._refuse("a fix lay more than 1000 km from the origin; set `origin` if the first fix was wrong")
+            return replace(self._earth.fix(fix.t, place, fix.sigma, (fix.latitude, fix.longitude)), depth=fix.depth)
+        self._refuse("a fix lay more than 1000 km from the origin; set `origin` if the first fix was wrong")
+        return None
 
     def _centre_on(self, t: float, latitude: float, longitude: float) -> Earth:
         self.figure("origin_latitude", latitude)

@@ -16,7 +16,9 @@ from leadline.streams.estimates import (
     Beacon,
     Calibrated,
     Checked,
+    CheckedFix,
     CheckedRange,
+    Current,
     Pose,
     Sighting,
     SmoothedPoint,
@@ -59,6 +61,8 @@ class Smoother(Operator):
     ranges = Output(CheckedRange, "At the end, the verdict on each range")
     walls = Output(Wall, "At the end")
     residuals = Output(Checked, "At the end, the verdict on each measurement of every other aid")
+    fixes = Output(CheckedFix, "At the end, the verdict on each fix")
+    current = Output(Current, "At the end, where a sensor gave the speed through the water")
 
     def start(self) -> None:
         self._poses, self._has_track = Rows(_POSE), False
@@ -97,6 +101,10 @@ class Smoother(Operator):
             self.figure(name, message.value + offset)
         elif isinstance(message, Checked):
             self.residuals.emit(message)
+        elif isinstance(message, CheckedFix):
+            self.fixes.emit(message)
+        elif isinstance(message, Current):
+            self.current.emit(message)
         elif isinstance(message, Beacon):
             self.beacons.emit(message)
         elif isinstance(message, Wall):

@@ -1,5 +1,5 @@
 leadline: 1
-doc: Beacons, walls, the seabed and GPS in one filter, with whichever of them the log has.
+doc: GPS, USBL, beacons, walls and the seabed in one filter, with whichever of them the log has.
 
 params:
   beacon_depth: {default: null, doc: "Depth of the beacons in m, to flatten slant ranges"}
@@ -14,6 +14,7 @@ inputs:
   attitude: {type: Attitude, optional: true}
   depth: {type: Depth, optional: true}
   fix: {type: Fix, optional: true}
+  usbl: {type: Fix, optional: true}
   dvl: {type: Dvl, optional: true}
   range: {type: Range, optional: true}
   sonar: {type: Sonar, optional: true}
@@ -27,7 +28,7 @@ nodes:
   local:
     use: local_fix
     with: {map: $map, crs: $crs}
-    in: {fix: fix}
+    in: {fix: fix, usbl: usbl}
   reject:
     use: scgp
     with: {beacon_depth: $beacon_depth}
@@ -50,7 +51,7 @@ nodes:
       attitude: attitude
       depth: depth
       step: track.step
-      fix: local.out
+      fix: [local.out, local.usbl_out]
       ping: multibeam
       guide: {from: filter.pose, feedback: true}
   filter:
@@ -64,6 +65,8 @@ nodes:
       - {use: depth, in: {depth: depth}}
       - {use: dvl, in: {dvl: dvl}}
       - {use: fix, name: gps, in: {fix: local.out}}
+      - {use: usbl, in: {fix: local.usbl_out}}
+      - {use: depth, name: fix_depth, with: {wander: 1, wander_time: 30, outliers: 0.1}, in: {depth: local.depth}}
       - {use: fix, name: seabed, with: {wander_time: 600}, in: {fix: terrain.fixes}}
       - {use: wall_lines, in: {line: extract.lines, beam: segment.beams}}
       - use: beacon_ranges
@@ -76,6 +79,8 @@ nodes:
 outputs:
   trajectory: filter.pose
   smoothed: smooth.track
+  fixes: smooth.fixes
+  current: smooth.current
   beacons: smooth.beacons
   candidates: filter.candidates
   walls: smooth.walls

@@ -288,6 +288,9 @@ class Smoother:
         self.solve(20, max(_FINE, _FINE_EACH * len(self.x)))
 
     def _has_run_away(self, one: Unknown) -> bool:
+        """Only where the map is the smoother's own: against the earth, the data may overrule a prior."""
+        if self.ekf.position_is_referenced:
+            return False
         limit, filtered = _RUNAWAY * self.priors[one].sigma, self.ekf.state.x[one.index]
         return bool(abs(self.x[self.constants[one]] - one.mean) > limit and abs(filtered - one.mean) < limit / 2)
 

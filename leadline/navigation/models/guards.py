@@ -9,7 +9,7 @@ from leadline.navigation.models import noise
 _LIVELY = 10  # changes, after which a sensor is known to be noisy
 _USUAL_TOP_SPEED, _MOST_CHANGE = 4.0, 6.0  # m/s: for a first reading to be believed, and between any two
 _LEAST_CHANGE, _CHANGE_SIGMAS = 0.5, 8.0  # m/s and sigmas by which two readings may always differ
-_UNDER_WAY = 0.3  # m/s
+_UNDER_WAY, _LEAST_JITTER = 0.3, 1e-3  # m/s
 _NOISE_ROWS, _FIRST_ROWS = 100, 5
 
 
@@ -23,7 +23,8 @@ class SpeedGuard:
         self._last: tuple[float, Sequence[float]] | None = None
         self._rival: Sequence[float] | None = None
         self._change: complex | None = None
-        self._accepted = self._changes = self._rows = 0
+        self._accepted = self._changes = self._rows = self._jitters = 0
+        self._has_sideslip = False
         self._jitter = 0.0
         self._first: list[float] = []
 
@@ -32,10 +33,16 @@ class SpeedGuard:
         seen, sigma = math.sqrt(self._jitter), noise.stated(claimed, noise.DVL_SIGMA)
         return seen if seen > 1.5 * sigma and self._rows >= _FIRST_ROWS else sigma
 
+    @property
+    def is_forward_only(self) -> bool:
+        """Whether the speed is as lively as a measured one, and yet there has never been any sideways."""
+        return not self._has_sideslip and self._jitters >= _FIRST_ROWS
+
     def _learn(self, change: complex) -> None:
         """Second differences, of two components, have twelve times the variance of white noise."""
         if self._change is not None:
             self._rows = min(self._rows + 1, _NOISE_ROWS)
+            self._jitters += abs(change - self._change) > _LEAST_JITTER
             square = abs(change - self._change) ** 2 / 12
             if self._rows > _FIRST_ROWS:
                 self._jitter += (min(square, 9 * self._jitter + 1e-4) - self._jitter) / self._rows
@@ -68,6 +75,7 @@ class SpeedGuard:
             return False
         if self._last and fits:
             self._learn(complex(*velocity[:2]) - complex(*self._last[1][:2]))
+        self._has_sideslip |= velocity[1] != 0
         self._last, self._rival, self._accepted = (t, velocity), None, self._accepted + 1
         return True
 

@@ -87,7 +87,8 @@ DVL_YAW, CURRENT_NORTH, CURRENT_EAST = range(OWN, OWN + 3)
 def dvl(readings: Floats, values: Floats, residuals: Floats, jacobians: Floats) -> None:
     """(forward, starboard, down) = Rz(-yaw) (velocity - body_R_world current)
 
-    Bottom track has no values for the current. The scale of the speeds is in the motion model.
+    Bottom track has no values for the current. The scale of the speeds is in the motion model. A `down` of nan was
+    not measured.
     """
     for row in range(len(readings)):
         at, J = values[row], jacobians[row]
@@ -110,6 +111,10 @@ def dvl(readings: Floats, values: Floats, residuals: Floats, jacobians: Floats) 
         J[0, FORWARD] = J[1, FORWARD + 1] = -turn.real
         J[0, FORWARD + 1], J[1, FORWARD], J[2, FORWARD + 2] = turn.imag, -turn.imag, -1.0
         J[0, DVL_YAW], J[1, DVL_YAW] = -level.imag, level.real
+        if math.isnan(readings[row, 2]):
+            residuals[row, 2] = 0.0
+            for column in range(J.shape[1]):
+                J[2, column] = 0.0
 
 
 @kernel("UniTuple(f8, 2)(f8, f8, f8, f8)", allocates=False, inline=True)

@@ -10,6 +10,7 @@ COMPASS_SIGMA = 0.02  # rad
 DEPTH_SIGMA = 0.1  # m
 FIX_SIGMA = 3.0  # m
 FIX_WANDER, FIX_WANDER_TIME = 1.0, 120.0  # sigmas of a fix; s
+USBL_SIGMA, USBL_ANGLE_SIGMA, USBL_WANDER_TIME = 1.0, 0.01, 30.0  # m, rad, s
 CURRENT_SIGMA, CURRENT_TIME = 0.3, 7200.0  # m/s, and its correlation time in s
 ACCELERATION = 0.05  # m/s of velocity random walk in one second
 MOST_ACCELERATION, FASTEST_TURN, FASTEST_DIVE = 1.0, 1.5, 3.0  # m/s^2, rad/s, m/s

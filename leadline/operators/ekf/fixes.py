@@ -2,18 +2,23 @@
 
 import cmath
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from leadline.errors import LeadlineError
 from leadline.navigation.estimators.channel import USUAL_SPAN, Channel
+from leadline.navigation.estimators.factors import Measurements
 from leadline.navigation.estimators.integrity import Rival, Watch
+from leadline.navigation.estimators.smoother import Smoother
 from leadline.navigation.estimators.state import FrameChange
 from leadline.navigation.models import instruments, noise
-from leadline.operators.ekf.sensor import Sensor
+from leadline.navigation.rows import Rows
+from leadline.operators.ekf.sensor import Sensor, SensorInSmoother
 from leadline.operators.parameters import param
-from leadline.streams.estimates import convergence_of, crs_of
-from leadline.streams.messages import Fix
+from leadline.streams.estimates import CheckedFix, convergence_of, crs_of
+from leadline.streams.messages import Fix, Message
 
 _VAGUE = 100.0  # times the errors so far, for a frame that only the fix at hand is to place
 _SHOWS_NORTH = 8.0  # sigmas of travel from the first fix
@@ -33,9 +38,12 @@ class FixStage(Sensor):
 
     def start(self) -> None:
         self._rival, self._crs = Rival(), ""
-        self._placed_at = -math.inf
+        self._placed_at, self._frozen = -math.inf, Rows(("t", "north", "east", "sigma"))
         self._last: tuple[tuple[float, float], complex] | None = None
         """The last reading, and the dead reckoning when it first came."""
+
+    def noise(self, fix: Fix) -> float:
+        return noise.stated(fix.sigma, self.sigma or noise.FIX_SIGMA)
 
     def on_fix(self, fix: Fix) -> None:
         if fix.north is None or fix.east is None:
@@ -43,11 +51,13 @@ class FixStage(Sensor):
         if self._screen.is_copy(fix) or not self.is_current(fix):
             return
         ekf, channel = self.ekf, self.channels[0] if self.channels else self.open_channel(2)
-        reading, sigma = (fix.north, fix.east), noise.stated(fix.sigma, self.sigma or noise.FIX_SIGMA)
+        reading, sigma = (fix.north, fix.east), self.noise(fix)
         is_repeat, crs = self._last is not None and reading == self._last[0], crs_of(fix)
         self._last = self._last if self._last and is_repeat else (reading, ekf.reckoned)
         has_moved = abs(ekf.reckoned - self._last[1]) > sigma / 2 if ekf.measures_motion else None
         if self._screen.is_frozen(fix.t, reading, has_moved=has_moved):
+            if ekf.smooths:
+                self._frozen.add((fix.t, *reading, sigma))
             return
         has_new_origin, self._crs = bool(crs and self._crs and crs != self._crs), crs
         if has_new_origin or not ekf.position_is_referenced:
@@ -125,3 +135,42 @@ class FixStage(Sensor):
             self.warn(
                 "there is no compass, and the fixes lie too close together to show north: the track may be turned"
             )
+
+    def in_smoother(self, measurements: Measurements, smoother: Smoother) -> SensorInSmoother:
+        return _SmoothedFixes(measurements, smoother, self._frozen)
+
+
+class UsblStage(FixStage):
+    """The same for acoustic fixes, whose errors wander within seconds, grow with depth, and come late and in bursts."""
+
+    outliers: float = param(0.1, "The share of false fixes to expect", minimum=0, maximum=0.9)
+    wander_time: float = param(noise.USBL_WANDER_TIME, "The correlation time of the error that wanders, s", above=0)
+    clock_sigma: float = param(1.5, "The prior error of its stamps, s", minimum=0, maximum=100)
+    angle_sigma: float = param(
+        noise.USBL_ANGLE_SIGMA, "Error of its bearings, for fixes that state no sigma, rad", minimum=0, maximum=1
+    )
+
+    def noise(self, fix: Fix) -> float:
+        """The vehicle's depth is the least that the range can be. The ship's place is not known here."""
+        depth = self.ekf.pose_at(fix.t).depth if fix.depth is None else fix.depth
+        return noise.stated(fix.sigma, math.hypot(self.sigma or noise.USBL_SIGMA, self.angle_sigma * depth))
+
+
+class _SmoothedFixes(SensorInSmoother):
+    def __init__(self, measurements: Measurements, smoother: Smoother, frozen: Rows) -> None:
+        super().__init__(measurements, smoother)
+        self._frozen = frozen
+
+    def messages(self) -> Iterator[Message]:
+        yield from super().messages()
+        own, x, frozen = self.measurements, self.smoother.x, self._frozen.table()
+        at = own.values_at_sensor(x)
+        places = np.append(at[:, 0] + 1j * at[:, 1], self.smoother.track.positions(x, frozen[:, 0]))
+        verdicts = np.where(own.inliers(x), "inlier", np.where(own.usable, "outlier", "unused")).tolist()
+        rows = np.vstack([np.column_stack([own.t, own.readings, own.stated]), frozen])
+        for k in np.argsort(rows[:, 0], kind="stable").tolist():
+            t, north, east, sigma = rows[k].tolist()
+            verdict: Any = verdicts[k] if k < len(verdicts) else "frozen"
+            miss = complex(north, east) - complex(places[k])
+            residual = (None, None) if verdict == "unused" else (miss.real, miss.imag)
+            yield CheckedFix(t, own.channel.name, north, east, verdict, *residual, sigma)

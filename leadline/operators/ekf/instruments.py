@@ -1,7 +1,7 @@
 """Stages for the sensors that measure the vehicle's own motion: DVL, compass, gyro and depth."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -15,12 +15,15 @@ from leadline.navigation.estimators.state import FrameChange, State
 from leadline.navigation.geometry import angles_of, rotation, wrap
 from leadline.navigation.models import instruments, motion, noise, vehicle
 from leadline.navigation.models.vehicle import Calibration, harmonics
+from leadline.operators.contract import Output
 from leadline.operators.ekf.sensor import Sensor, SensorInSmoother, SensorState
 from leadline.operators.parameters import param
 from leadline.operators.screening import FROZEN_COMPASS, LONGEST_STEADY_HEADING
+from leadline.streams.estimates import Current
 from leadline.streams.messages import Attitude, Depth, Dvl
 
 _ANY_HEADING, _ANY_DEPTH = 3.0, 1e4  # rad and m, as sigmas
+_CURRENT_EVERY = 60.0  # s
 _ANY_DEVIATION = 0.3  # rad, as a sigma
 _ADRIFT_COMPASS = Calibration(0.3, "rad", 600.0)
 _ADRIFT_DVL, _ADRIFT_TIME = 0.15, 200.0  # m/s; s
@@ -67,6 +70,9 @@ class DvlStage(_Direct):
     """Measure the velocity of `constant_velocity`, and estimate the DVL's yaw, and from water track the current."""
 
     current_sigma: float = param(noise.CURRENT_SIGMA, "Prior error of the current, m/s", minimum=0, maximum=10)
+    current_time: float = param(noise.CURRENT_TIME, "The correlation time of the current, s", above=0)
+
+    current = Output(Current, "The filter's, once a minute while it has the speed through the water")
 
     reads = ("forward", "starboard", "down", "heading")
     residual_size, fastest_change, noise_scales = 3, noise.MOST_ACCELERATION, (0.5, 30.0)
@@ -76,26 +82,51 @@ class DvlStage(_Direct):
 
     def start(self) -> None:
         super().start()
-        self._first_sigma = 0.0
+        self._first_sigma, self._current_due = 0.0, -math.inf
         self._tracks: dict[str, Channel] = {}
 
     def on_dvl(self, dvl: Dvl) -> None:
-        if not self._screen.is_copy(dvl) and self._screen.allows(dvl) and self.is_current(dvl):
-            hand = -1 if self.ekf.is_mirrored else 1
-            velocity = dvl.forward, hand * dvl.starboard, hand * dvl.down
-            self.ekf.travel += complex(dvl.forward, dvl.starboard)
-            if dvl.reference not in self._tracks:
-                current = Calibration(self.current_sigma, "m/s", noise.CURRENT_TIME)
-                more = {"current_north": current, "current_east": current} if dvl.reference == "water" else {}
-                self._tracks[dvl.reference] = self.open_channel(len(velocity), None, **more)
-                self.ekf.dvl_yaw = self.ekf.dvl_yaw or self.channels[0].calibrations[0]
-            sigma = noise.stated(dvl.sigma, self.sigma or noise.DVL_SIGMA)
-            self._first_sigma = self._first_sigma or sigma
-            self.measure(dvl.t, velocity, sigma, self._tracks[dvl.reference])
+        if self._screen.is_copy(dvl) or not self._screen.allows(dvl) or not self.is_current(dvl):
+            return
+        ekf, hand = self.ekf, -1 if self.ekf.is_mirrored else 1
+        ekf.travel += complex(dvl.forward, dvl.starboard)
+        # A propeller or a speed log knows nothing of sideslip, which is the current's doing.
+        is_forward_only = self._screen.speeds[dvl.reference].is_forward_only
+        reference = "water" if is_forward_only else dvl.reference
+        if reference not in self._tracks:
+            current = Calibration(self.current_sigma, "m/s", self.current_time)
+            more = {"current_north": current, "current_east": current} if reference == "water" else {}
+            self._tracks[reference] = self.open_channel(3, None, **more)
+            ekf.dvl_yaw = ekf.dvl_yaw or self.channels[0].calibrations[0]
+        sigma = noise.stated(dvl.sigma, self.sigma or noise.DVL_SIGMA)
+        self._first_sigma = self._first_sigma or sigma
+        down = math.nan if is_forward_only and not dvl.down and ekf.depth_is_measured else hand * dvl.down
+        self.measure(dvl.t, (dvl.forward, hand * dvl.starboard, down), sigma, self._tracks[reference])
+        if reference == "water" and dvl.t >= self._current_due:
+            self._current_due, indices = (
+                dvl.t + _CURRENT_EVERY,
+                [one.index for one in self._tracks["water"].calibrations[1:]],
+            )
+            self.current.emit(
+                Current(dvl.t, *ekf.state.x[indices].tolist(), *np.sqrt(ekf.state.P[indices, indices]).tolist())
+            )
+
+    def in_smoother(self, measurements: Measurements, smoother: Smoother) -> SensorInSmoother:
+        is_water = measurements.channel is self._tracks.get("water")
+        return (_SmoothedCurrent if is_water else SensorInSmoother)(measurements, smoother)
 
     def suspects(self) -> Suspects:
         adrift = Calibration(_ADRIFT_DVL / self._first_sigma, "sigmas", _ADRIFT_TIME)
         return Suspects(rare=[{one: adrift for channel in self.channels for one in channel.wander[:2]}])
+
+
+class _SmoothedCurrent(SensorInSmoother):
+    def messages(self) -> Iterator[Current]:
+        smoother, unknowns = self.smoother, self.measurements.channel.calibrations[1:]
+        for wander in (one for one in smoother.wanders if one.unknowns == unknowns):
+            sigmas = [np.sqrt(smoother.solution.posterior.covariances(own, own)) for own in wander.numbers]
+            for row in np.column_stack([wander.t, *smoother.x[wander.numbers], *sigmas]).tolist():
+                yield Current(*row)
 
 
 class CompassStage(_Direct):
