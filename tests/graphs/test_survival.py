@@ -172,5 +172,11 @@ def test_a_clock_jump(graph, fly):
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
-def test_an_empty_log(fly):
-    assert warns(fly(lambda topic, message: []), "spoke")
+def test_an_empty_log(graph, fly):
+    if graph in ("beacon-calibration", "beacon-fleet", "beacon-survey"):  # these have no filter
+        assert warns(fly(lambda topic, message: []), "spoke")
+        return
+    with pytest.raises(leadline.LeadlineError, match="no message reached the filter") as raised:
+        fly(lambda topic, message: [])
+    assert raised.value.result.summary["status"] == "failed"
+    assert warns(raised.value.result, "spoke")

@@ -1,5 +1,6 @@
 import re
 
+import pytest
 from msgspec.structs import replace
 from support import Flight
 
@@ -32,6 +33,7 @@ def test_silent_and_mostly_rejected_sensors_are_warned_of(tmp_path):
 
 def test_an_empty_log_gives_headers_and_a_report(tmp_path):
     (tmp_path / "range.csv").write_text("t,beacon,range\n")
-    leadline.replay("beacon-slam", tmp_path, out=tmp_path / "out")
+    with pytest.raises(leadline.LeadlineError, match="no message reached the filter"):
+        leadline.replay("beacon-slam", tmp_path, out=tmp_path / "out")
     assert (tmp_path / "out/beacons.csv").read_text().startswith("t,beacon,north,east")
     assert "never spoke" in (tmp_path / "out/report.html").read_text()
