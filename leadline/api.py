@@ -1,6 +1,6 @@
 """The functions behind the commands, for use from Python."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from leadline.formats.octree_file import export_geotiff, is_octree
 from leadline.graphs.graph import Graph
 from leadline.graphs.plan import Plan
 from leadline.replay import player
+from leadline.replay.corrections import given as given_corrections
 from leadline.replay.inventory import inventory
 from leadline.replay.log import Log, Paths, as_paths, open_log
 from leadline.replay.pace import Pace
@@ -49,10 +50,12 @@ def replay(
     report: bool = True,
     progress: Progress | None = None,
     monitor: Monitor | None = None,
+    corrections: str | Sequence[str] = (),
 ) -> Result:
     """Run a graph over a log, a list of logs to merge, or over (input name, message) pairs in time order.
 
-    With `out`, the output folder is written too, also if the run fails. `params` are as for `--set`.
+    With `out`, the output folder is written too, also if the run fails. `params` are as for `--set`, and
+    `corrections` as for `--correct`.
     `progress` is called now and then with the share of the log that is done. If the run fails, the error has
     the results so far as its `result`.
     """
@@ -60,7 +63,7 @@ def replay(
     plan = graph._plan(params)
     player.check_speed(speed)
     folder = None if out is None else Path(out)
-    source = _source(log, plan, folder)
+    source = _source(log, plan, folder, given_corrections(corrections))
     if repeated := settings_to_repeat(source.about, plan):
         plan = graph._plan({**repeated, **(params or {})})
     for warning in differences(source.about, plan):
@@ -70,6 +73,7 @@ def replay(
     if progress and source.span:
         events = _reporting(events, max(bounds[0], source.span[0]), min(bounds[1], source.span[1]), progress)
     run = Run(plan, folder, source.ledger)
+    run.corrections = source.corrections.lines
     if monitor:
         watch = monitor._attach(run, pace := Pace(speed), source.span, lambda: 0)
         events = watch.passing(pace.paced(events, watch.tick))
@@ -92,18 +96,18 @@ def conclude(result: Result, run: Run, report: bool, monitor: Monitor | None) ->
 class _Events(Log):
     """Messages from the caller, as a log."""
 
-    def __init__(self, events: Iterable[Event]) -> None:
-        super().__init__("<messages>", [], None, Ledger("log"))
+    def __init__(self, events: Iterable[Event], plan: Plan, corrections: Sequence[tuple[str, str]]) -> None:
+        super().__init__("<messages>", [], plan.input_types, Ledger("log"), corrections)
         self._events = events
 
-    def events(self) -> Iterator[Event]:
+    def _as_logged(self) -> Iterator[Event]:
         return iter(self._events)
 
 
-def _source(given: Any, plan: Plan, out: Path | None) -> Log:
+def _source(given: Any, plan: Plan, out: Path | None, corrections: Sequence[tuple[str, str]]) -> Log:
     if not isinstance(given[0] if isinstance(given, list | tuple) and given else given, str | Path):
-        return _Events(given)
-    paths, log = as_paths(given), open_log(given, plan.input_types)
+        return _Events(given, plan, corrections)
+    paths, log = as_paths(given), open_log(given, plan.input_types, corrections)
     if not log.topics and (paths[0].is_dir() or (log.ledger.warnings and not log.about)):
         inside = f"; did you mean {paths[0] / 'log'}?" if (paths[0] / "log").is_dir() else ""
         files = ", ".join(name + ".csv" * paths[0].is_dir() for name in plan.inputs)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from leadline.errors import LeadlineError, suggest
+from leadline.graphs.diagnoses import causes_first
 from leadline.navigation.estimators.state import State
 from leadline.operators.contract import Operator, Output, Standalone
 from leadline.operators.ekf.motion import ConstantVelocity
@@ -73,6 +74,15 @@ class Harness:
     @property
     def warnings(self) -> list[str]:
         return list(self._running.ledger.warnings)
+
+    @property
+    def diagnoses(self) -> list[dict[str, Any]]:
+        """As `Result.diagnoses`. With no graph, `about` is the port, and the text names no remedy."""
+        found = {}
+        for one in self._running.ledger.findings.values():
+            about = one.about if one.code == "beacon_misplaced" else one.about.rpartition(".")[2]
+            found[one.code, about] = one._replace(about=about)
+        return causes_first(found.values())
 
     @property
     def figures(self) -> dict[str, float]:

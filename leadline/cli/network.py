@@ -13,6 +13,7 @@ import msgspec
 import typer
 
 from leadline.cli.options import (
+    Corrects,
     GraphName,
     LogPaths,
     MonitorAt,
@@ -107,6 +108,7 @@ def run(
         Path | None, typer.Option(metavar="FILE.mcap", help="Record what is admitted, to replay exactly.")
     ] = None,
     sets: Sets = None,
+    corrections: Corrects = None,
     max_delay: MaxDelay = DEFAULT_MAX_DELAY,
     overflow: Annotated[
         str, typer.Option(metavar="POLICY", help="When the graph falls behind: block, drop-oldest or keep-latest.")
@@ -145,6 +147,7 @@ def run(
             report=report,
             monitor=monitor,
             on_ready=ready,
+            corrections=corrections or (),
             on_warning=warn,
         )
         show(result)

@@ -27,6 +27,12 @@ Sets = Annotated[
         "--set", metavar="NAME=VALUE", help="Set a graph parameter, a node.parameter or the seed. Repeatable."
     ),
 ]
+Corrects = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--correct", metavar="TOPIC.WHAT=VALUE", help="Correct an input, as a diagnosis prescribes. Repeatable."
+    ),
+]
 Speed = Annotated[float | None, typer.Option(metavar="N", help="N times real time. By default, as fast as possible.")]
 Start = Annotated[
     str | None,

@@ -10,6 +10,7 @@ import typer
 
 from leadline import api
 from leadline.cli.options import (
+    Corrects,
     End,
     GraphName,
     LogPaths,
@@ -48,6 +49,7 @@ def replay(
     log: LogPaths,
     out: Out = Path("run"),
     sets: Sets = None,
+    corrections: Corrects = None,
     speed: Speed = None,
     start: Start = None,
     end: End = None,
@@ -74,6 +76,7 @@ def replay(
                 report=report,
                 progress=progress,
                 monitor=monitor,
+                corrections=corrections or (),
             )
         show(result)
 

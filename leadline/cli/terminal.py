@@ -10,7 +10,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 
 from leadline.replay.result import Result
-from leadline.report.summary import COUNT_HEADER, count_rows, findings, headline
+from leadline.report.summary import COUNT_HEADER, count_rows, diagnosis_title, findings, headline
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
@@ -88,6 +88,9 @@ def showing_result(out: Path) -> Iterator[Callable[[Result], None]]:
 def _show_result(result: Result, out: Path) -> None:
     summary = result.summary
     say(f"{summary['graph']}: {headline(summary)}\n", "bold")
+    for diagnosis in result.diagnoses:
+        say(diagnosis_title(diagnosis), "bold red")
+        say(f"  {diagnosis['text']}\n")
     show_table(COUNT_HEADER, count_rows(summary), 2)
     say()
     for line in findings(result):

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from leadline.errors import GraphError, LogError, excerpt, suggest
 from leadline.formats.columns import Origin, conversion
@@ -44,24 +44,34 @@ class Source:
     options: Mapping[str, object] = field(default_factory=dict)
 
 
+class MappingFile(NamedTuple):
+    sources: list[Source]
+    corrections: list[tuple[str, str]]
+    """Each as `--correct` takes it, with where it was written."""
+
+
 def is_mapping(start: bytes) -> bool:
     return re.search(rf"^[\s{{\"']*{MARK}\W*:", start.decode(encoding_of(start), "replace"), re.MULTILINE) is not None
 
 
-def read_mapping(path: Path, wanted: Mapping[str, type[Message]]) -> list[Source]:
+def read_mapping(path: Path, wanted: Mapping[str, type[Message]]) -> MappingFile:
     try:
         content = parse(read_text(path), str(path))
         if not isinstance(content, Section) or content.get(MARK) not in (FORMAT_VERSION, str(FORMAT_VERSION)):
             raise LogError(
                 f"{path}:1: this Leadline reads `{MARK}: {FORMAT_VERSION}`; upgrade it, or correct the number"
             )
-        content.allow((MARK, "doc", "sources"))
+        content.allow((MARK, "doc", "sources", "corrections"))
         entries = content.get("sources")
         if not (isinstance(entries, list) and 0 < len(entries) <= MAX_SOURCES):
             raise LogError(
                 f"{content.at('sources')}: `sources` lists from 1 to {MAX_SOURCES} files, as `- file: dvl.txt`"
             )
-        return [_source(entry, content.at("sources"), path.parent, wanted) for entry in entries]
+        lines, where = content.get("corrections") or [], content.at("corrections")
+        if not (isinstance(lines, list) and len(lines) <= MAX_SOURCES and all(isinstance(one, str) for one in lines)):
+            raise LogError(f"{where}: `corrections` lists up to {MAX_SOURCES} lines, as `- fix.clock_offset=-1.5`")
+        sources = [_source(entry, content.at("sources"), path.parent, wanted) for entry in entries]
+        return MappingFile(sources, [(line, where) for line in lines])
     except GraphError as error:
         raise LogError(str(error)) from None
 

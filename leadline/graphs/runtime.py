@@ -9,7 +9,7 @@ from leadline.graphs.plan import Edge, Node, Plan, Source
 from leadline.graphs.registry import describe_exception
 from leadline.operators.contract import Handler
 from leadline.streams.earth import PLACED, Earth
-from leadline.streams.ledger import Ledger
+from leadline.streams.ledger import Finding, Ledger
 from leadline.streams.messages import RESTART, Event, Message
 
 MAX_FEEDBACK_PASSES = 1000
@@ -305,6 +305,10 @@ class Runtime:
 
     def sent(self, source: Source) -> int:
         return self._ports[source].sent
+
+    def findings(self) -> dict[str, list[Finding]]:
+        """Of each node that has any. Another thread may ask."""
+        return {one.node.name: list(one.ledger.findings.values()) for one in self._nodes if one.ledger.findings}
 
     def calibrations(self) -> list[dict[str, Any]]:
         return [

@@ -18,6 +18,7 @@ from leadline.live.receiver import DEFAULT_MAX_DELAY, Receiver, as_list
 from leadline.live.recorder import Recorder, about_run
 from leadline.live.run import LiveRun, warm_kernels
 from leadline.replay import player
+from leadline.replay.corrections import Corrections, given
 from leadline.replay.log import Paths, open_log
 from leadline.replay.pace import Pace
 from leadline.replay.result import Result
@@ -52,6 +53,7 @@ def run(
     monitor: Monitor | None = None,
     on_ready: Callable[[dict[str, list[str]]], None] | None = None,
     on_warning: Notice | None = None,
+    corrections: str | Sequence[str] = (),
 ) -> Result:
     """Run a graph on messages from the network until `stop` is set, with the options of `leadline run`.
 
@@ -59,7 +61,7 @@ def run(
     """
     part = part_of((graph if isinstance(graph, Graph) else Graph.load(graph))._plan(params), host)
     devices, outlets = as_list(devices), [Spec.parse(one, POSITION_KINDS) for one in as_list(positions)]
-    _check_options(part, subscribe or devices, publish or outlets, record)
+    _check_options(part, subscribe or devices or corrections, publish or outlets, record)
     if outlets and not issubclass(part.plan.output_types.get("trajectory", Message), Pose):
         raise LeadlineError("--position sends the output `trajectory`, and this graph has no such output of poses")
     check_policy(overflow, queue)
@@ -78,6 +80,8 @@ def run(
             topics = {link.TOPIC: link.Crossing}
             receiver = Receiver(listen or part.endpoint or (), topics=topics, max_delay=None, security=security)
         stack.callback(receiver.close)
+        if correcting := Corrections(given(corrections), part.plan.input_types, receiver._ledger):
+            receiver._correct = correcting.each
         publisher = Publisher(publish, subscribers=subscribers, security=security) if publish else None
         forward = None
         if publisher:
@@ -98,6 +102,7 @@ def run(
             sender.ledger.on_warning = on_warning
             stack.callback(sender.close)
         live = LiveRun(part, folder, receiver, waiting, publisher, forward, senders)
+        live.run.corrections = correcting.lines
         if record:
             live.record(recorder := Recorder(Path(record), about_run(part.whole), on_warning))
             stack.callback(recorder.close)
@@ -112,7 +117,9 @@ def run(
 
 def _check_options(part: Part, subscribe: object, publish: object, record: str | Path | None) -> None:
     if part.incoming is not None and (subscribe or record):
-        raise LeadlineError("inputs are admitted on the first host, so --subscribe, --device and --record go there")
+        raise LeadlineError(
+            "inputs are admitted on the first host, so --subscribe, --device, --correct and --record go there"
+        )
     if part.next_endpoint and publish:
         raise LeadlineError("outputs leave from the last host, so --publish and --position go there")
     if record and Path(record).exists():

@@ -5,7 +5,7 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Self, cast
 
 import zmq
@@ -68,6 +68,7 @@ class Receiver:
         self._sequences = Sequences(self._ledger)
         self._order = None if max_delay is None else Reorderer(topics or TOPICS, max_delay, self._ledger)
         self._pending: deque[Event] = deque()
+        self._correct: Callable[[list[Event]], Iterable[Event]] | None = None
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
         self._shared = Observable(self._subscribe).pipe(operators.share())
@@ -153,6 +154,8 @@ class Receiver:
         readable = self._poller.poll(self._patience(wait))
         for socket, _ in readable:
             self._decode(self._read(socket), events)
+        if self._correct:
+            events = list(self._correct(events))
         if not readable:
             self._owner.check_handshakes()
         if self._order:

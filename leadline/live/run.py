@@ -8,7 +8,7 @@ from pathlib import Path
 from leadline.devices.position import PositionOutlet
 from leadline.graphs.hosts import Part
 from leadline.graphs.plan import Source
-from leadline.live import link
+from leadline.live import announcer, link
 from leadline.live.admission import IDLE, admitted
 from leadline.live.receiver import Receiver
 from leadline.live.recorder import Recorder
@@ -56,7 +56,9 @@ class LiveRun:
             ]
         self._positions = positions
         taps += [(part.plan.outputs["trajectory"], outlet.take) for outlet in positions]
-        self.run = Run(part.plan, out, ledger, ledger.on_warning, taps, live=True)
+        self.run = Run(part.plan, out, ledger, ledger.on_warning, taps, live=True, whole=part.whole)
+        send = publisher.send if publisher and announcer.TOPIC not in part.plan.outputs else None
+        self._announcer, self._latest = announcer.Announcer(send, ledger.on_warning), 0.0
         self.run.others = [each._ledger for each in (publisher, forward) if each]
         self.run.others += [*receiver._ledgers[1:], *(outlet.ledger for outlet in positions)]
         if forward:
@@ -84,6 +86,7 @@ class LiveRun:
         if self._recorder:
             self._recorder.close()
         self.run.finish(last)
+        self._announce()
         self._send_on(ending=f"failed: {self.run.error}" if self.run.error else ending)
         for outlet in (self._publisher, self._forward):
             if outlet:
@@ -97,12 +100,17 @@ class LiveRun:
         if time.monotonic() - self._flushed >= _FLUSH_EVERY:
             self._flushed = time.monotonic()
             self.run.folder.flush()
+            self._announce()
+
+    def _announce(self) -> None:
+        self._announcer.update(self.run.span[1] if self.run.span else self._latest, self.run.diagnoses())
 
     def _passing(self, events: Iterator[Event]) -> Iterator[Event]:
         """Record each message before it runs, and send on what it gave rise to afterwards."""
         for event in events:
             if self._recorder:
                 self._recorder.write(event)
+            self._latest = event[1].t
             yield event
             if self._forward:
                 self._send_on(event[1].t, restart=event[0] == RESTART)

@@ -16,6 +16,7 @@ from leadline.formats.record_log import RecordLog
 from leadline.formats.ros import topics as ros_topics
 from leadline.formats.table_topic import TableTopic
 from leadline.formats.timeline import Span, check_clocks, whole_span
+from leadline.replay.corrections import Corrections
 from leadline.replay.merging import Content, Part, merged, mounting_of, settle_names
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import TOPICS, Event, Message
@@ -27,43 +28,67 @@ Wanted = Mapping[str, type[Message]] | None
 
 
 class Log:
-    def __init__(self, name: str, parts: Sequence[Part], wanted: Wanted, ledger: Ledger) -> None:
+    def __init__(
+        self,
+        name: str,
+        parts: Sequence[Part],
+        wanted: Wanted,
+        ledger: Ledger,
+        corrections: Sequence[tuple[str, str]] = (),
+    ) -> None:
         self.name, self._parts, self.ledger = name, parts, ledger
         """`ledger` has what reading has skipped, counted as `<topic>.dropped`, and its warnings."""
         settle_names(parts, wanted, ledger)
         found = [name for part in parts for name in part.names.values()]
         self.topics = [topic for topic in dict.fromkeys([*(wanted or TOPICS), *found]) if topic in found]
         self.about = parts[0].content.about if len(parts) == 1 and parts[0].is_plain else {}
+        self._correct(corrections, wanted)
         spans: dict[str, Span] = {}
         for part in parts:
             for topic, (first, last) in part.spans.items():
                 before = spans.get(topic, (first, last))
                 spans[topic] = min(before[0], first), max(before[1], last)
+        for topic, shift in self.corrections.shifts.items():
+            if topic in spans:
+                spans[topic] = spans[topic][0] + shift, spans[topic][1] + shift
         self.span = whole_span(spans)
         if self.about.get("order") != "admitted":
             check_clocks(spans, ledger.warn)
 
+    def _correct(self, lines: Sequence[tuple[str, str]], wanted: Wanted) -> None:
+        """A mapping file may serve graphs that do not read all that it corrects."""
+        declared = {part.source.topic: part.source.message_type for part in self._parts}
+        kinds = {topic: declared.get(topic) or TOPICS.get(topic, Message) for topic in self.topics}
+        known = dict(wanted or kinds)
+        self.corrections = Corrections(lines, known | {k: v for k, v in TOPICS.items() if k not in known}, self.ledger)
+
     def events(self) -> Iterator[Event]:
+        return self.corrections.in_order(self._as_logged()) if self.corrections else self._as_logged()
+
+    def _as_logged(self) -> Iterator[Event]:
         if len(self._parts) == 1 and self._parts[0].is_plain:
             return self._parts[0].content.events()
-        return merged(self._parts, self.topics, self.ledger)
+        return merged(self._parts, self.topics, self.ledger, self.corrections)
 
 
 def as_paths(given: Paths) -> list[Path]:
     return [Path(given)] if isinstance(given, str | Path) else [Path(path) for path in given]
 
 
-def open_log(given: Paths, wanted: Wanted) -> Log:
+def open_log(given: Paths, wanted: Wanted, corrections: Sequence[tuple[str, str]] = ()) -> Log:
     """A log's topics of the given names and types, or all. Messages of equal time come in that order."""
     paths, ledger = as_paths(given), Ledger("log")
     sources: list[Source] = []
+    lines: list[tuple[str, str]] = []
     for path in paths:
         mapped = not path.is_dir() and is_mapping(start_of(path))
-        sources += read_mapping(path, wanted or {}) if mapped else [Source(path)]
+        named, own_lines = read_mapping(path, wanted or {}) if mapped else ([Source(path)], [])
+        sources += named
+        lines += own_lines
     for source in sources:
         mounting_of(source)  # a wrong value is refused before anything is read
     parts = [part for source in sources for part in _parts(source, wanted, ledger)]
-    return Log(", ".join(map(str, paths)), parts, wanted, ledger)
+    return Log(", ".join(map(str, paths)), parts, wanted, ledger, [*lines, *corrections])
 
 
 def _parts(source: Source, wanted: Wanted, ledger: Ledger) -> list[Part]:

@@ -12,6 +12,7 @@ from leadline.formats.mapping import Source
 from leadline.formats.timeline import Span
 from leadline.operators.contract import Standalone
 from leadline.operators.mounting import Mounting
+from leadline.replay.corrections import Corrections
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Attitude, Event, Message
 
@@ -84,7 +85,7 @@ def settle_names(parts: Sequence[Part], wanted: Mapping[str, object] | None, led
                 )
 
 
-def merged(parts: Sequence[Part], topics: Sequence[str], ledger: Ledger) -> Iterator[Event]:
+def merged(parts: Sequence[Part], topics: Sequence[str], ledger: Ledger, corrections: Corrections) -> Iterator[Event]:
     """Messages of equal time come in the order of `topics`."""
     ranks = {topic: rank for rank, topic in enumerate(topics)}
     moved: list[Message] = []
@@ -102,7 +103,7 @@ def merged(parts: Sequence[Part], topics: Sequence[str], ledger: Ledger) -> Iter
             message = moved.pop()
         if topic == "attitude" and isinstance(message, Attitude):
             for mount in mounts.values():
-                mount.send(message, "attitude")
+                mount.send(corrections.corrected(topic, message) or message, "attitude")
         yield topic, message
     for number, mount in mounts.items():
         ledger.absorb(mount.ledger, f"{parts[number].source.path.name}: ")

@@ -76,7 +76,7 @@ class Pulses:
         if message.t < pulse.latest.t - 1.0:
             self._ledger.warn(f"input '{topic}': its stamps went backwards; give messages in time order")
         elif message.t == pulse.latest.t and pulse.repeats(message):
-            self._ledger.warn(f"input '{topic}': a stamp was repeated; both messages were used, so remove any copies")
+            self._ledger.warn(f"input '{topic}': a stamp was repeated; if a message was logged twice, remove the copy")
 
     def _review(self, t: float) -> None:
         gap, pulses = t - self._reviewed, self._pulses

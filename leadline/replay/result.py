@@ -73,3 +73,8 @@ class Result(Mapping[str, np.ndarray]):
     @property
     def warnings(self) -> list[str]:
         return list(self.summary["warnings"])
+
+    @property
+    def diagnoses(self) -> list[dict[str, Any]]:
+        """What is wrong with the inputs, the root cause first: each with `code`, `about`, `value` and `text`."""
+        return [dict(one) for one in self.summary["diagnoses"]]

@@ -11,6 +11,7 @@ from typing import Any, cast
 from threadpoolctl import threadpool_limits
 
 from leadline.errors import GraphError, LeadlineError
+from leadline.graphs.diagnoses import FILTERS, diagnoses
 from leadline.graphs.plan import Plan, Source
 from leadline.graphs.runtime import Runtime
 from leadline.operators.contract import Handler
@@ -24,6 +25,12 @@ from leadline.version import __version__
 
 _MOSTLY = 0.7
 _FEW = 20
+_JUDGED_PORTS = ("tof", "range", "ping", "line", "beam", "message", "dvl")
+"""What a node with several inputs refuses is the first of these that it has heard. The others only give context."""
+
+
+class _NothingToFilterError(LeadlineError):
+    """No message reached a filter, so the outputs hold no estimate."""
 
 
 def _one_blas_thread() -> AbstractContextManager[object]:
@@ -54,9 +61,11 @@ class Run:
         on_warning: Callable[[str], None] | None = None,
         taps: Iterable[tuple[Source, Handler]] = (),
         live: bool = False,
+        whole: Plan | None = None,
     ) -> None:
-        """If `live`, a file that cannot be written does not stop the run."""
-        self.plan, self._feed = plan, feed
+        """If `live`, a file that cannot be written does not stop the run. `plan` may be a part of `whole`."""
+        self.plan, self._whole, self._feed = plan, whole or plan, feed
+        self.corrections: list[str] = []
         self.others: list[Ledger] = []
         self.span: tuple[float, float] | None = None
         self.error: BaseException | None = None
@@ -101,7 +110,35 @@ class Run:
             self._finished = True
             with _one_blas_thread():
                 self.runtime.finish(last)
-            self.error = self.error or self.runtime.failure
+            self.error = self.error or self.runtime.failure or self._starvation()
+
+    def _starvation(self) -> LeadlineError | None:
+        plan, sent = self.plan, self.runtime.sent
+        filters = [node for node in plan.nodes.values() if isinstance(node.operator, FILTERS)]
+        if not filters or any(sent(edge.source) for node in filters for edge in node.edges):
+            return None
+        inputs, accounts = self._counts()[0], self.runtime.accounts()
+        spoke = [f"'{name}'" for name, counts in inputs.items() if counts["admitted"]]
+        stops = [f"'{name}'" for name, one in accounts.items() if one["in"] and one["outputs"] and not one["out"]]
+        if not plan.inputs:
+            why = "the host before sent nothing for it. See that host's warnings"
+        elif spoke and stops:
+            why = f"nothing came out of node {', '.join(stops)}. See its counts and warnings, and check its parameters"
+        elif spoke:
+            why = f"only {', '.join(spoke)} spoke. Check the graph's wiring, and the names of the other topics"
+        elif any(counts["dropped"] or counts["late"] for counts in inputs.values()):
+            why = "every message was dropped or late. See the warnings, and check the columns, units and stamps"
+        else:
+            why = (
+                f"no input spoke. Give messages on the topics {', '.join(plan.inputs)}, within any --from and --until; "
+                "`leadline info` lists a log's topics, and `leadline echo` a feed's"
+            )
+        return _NothingToFilterError(f"no message reached the filter '{filters[0].name}': {why}")
+
+    def diagnoses(self) -> list[dict[str, Any]]:
+        """As they stand. Another thread may ask."""
+        findings = self.runtime.findings()
+        return diagnoses(self._whole, findings, self.runtime.sent) if findings else []
 
     def close(self, source: str) -> Result:
         """Write what there is."""
@@ -141,6 +178,7 @@ class Run:
         return {
             "inputs": self._counts()[0],
             "nodes": nodes,
+            "diagnoses": self.diagnoses(),
             "warnings": warnings + [str(self.error)] * bool(self.error),
         }
 
@@ -159,9 +197,11 @@ class Run:
             "traceback": traceback.format_exception(self.error.__cause__)
             if self.error and self.error.__cause__
             else None,
+            "diagnoses": self.diagnoses(),
             "seed": plan.seed,
             "parameters": plan.params,
             "settings": plan.settings,
+            "corrections": self.corrections,
             "messages": self.linked + sum(counts["admitted"] for counts in inputs.values()),
             "span": self.span,
             "timings": self._timings,
@@ -175,32 +215,39 @@ class Run:
 
     def _warnings(self, inputs: dict[str, dict[str, int]], nodes: dict[str, dict[str, Any]]) -> list[str]:
         warnings = self._feed_warnings()
-        if self.error and not any(counts["admitted"] > 1 for counts in inputs.values()):
+        cut_short = self.error and not isinstance(self.error, _NothingToFilterError)
+        if cut_short and not any(counts["admitted"] > 1 for counts in inputs.values()):
             return warnings  # it failed at once, so silence says nothing about the sensors
         if inputs and self.span is None and all(one.optional for one in self.plan.inputs.values()):
             warnings.append("no input ever spoke")
         for name, counts in inputs.items():
-            if not any(counts.values()) and not self.error and not self.plan.inputs[name].optional:
+            if not any(counts.values()) and not cut_short and not self.plan.inputs[name].optional:
                 warnings.append(f"input '{name}' never spoke")
             if lost := counts["dropped"] + counts["late"]:
                 warnings.append(f"input '{name}': {lost} of {lost + counts['admitted']} messages were dropped or late")
+        advice = "see the diagnoses" if self.runtime.findings() else "check its units, and what it is compared with"
         for name, account in nodes.items():
             warnings += listed(f"{name}: ", account["warnings"])
-            warnings += _mostly_refused(name, account)
+            warnings += [f"{name}: {text}; {advice}" for text in _mostly_refused(account)]
             own = not type(self.plan.nodes[name].operator).__module__.startswith("leadline.")
             if own and account["outputs"] and account["in"] >= _FEW and not (account["out"] or account["counts"]):
                 warnings.append(f"{name}: emitted nothing; an operator sends with self.<output>.emit(message)")
         return warnings
 
 
-def _mostly_refused(name: str, account: dict[str, Any]) -> list[str]:
-    """A node or stage judges the messages of its first input."""
-    warnings = []
-    for key, count in account["counts"].items():
-        stage, _, what = key.rpartition(".")
-        port, received = next(((p, n) for p, n in account["inputs"].items() if p.startswith(stage)), ("", 0))
-        if what in ("rejected", "late", "dropped") and _FEW <= _MOSTLY * received < count <= received:
-            warnings.append(
-                f"{name}: most of '{port}' was {what} ({count} of {received}); check that sensor and its units"
-            )
-    return warnings
+def _mostly_refused(account: dict[str, Any]) -> list[str]:
+    """A node counts what it refuses, but not from which input. So an input is named only where that is beyond doubt."""
+    found, counts = [], account["counts"]
+    for key, count in counts.items():
+        stage, dot, what = key.rpartition(".")
+        if what not in ("rejected", "late", "dropped"):
+            continue
+        heard = {port: n for port, n in account["inputs"].items() if n and (port + ".").startswith(stage + dot)}
+        if len(heard) > 1 and what == "rejected":  # these may be any input's, and have diagnoses of their own
+            count -= counts.get(f"{stage}{dot}copies", 0) + counts.get(f"{stage}{dot}frozen", 0)
+        ports = list(heard) if len(heard) == 1 else [stage + dot + one for one in _JUDGED_PORTS if what != "late"]
+        port = next((one for one in ports if one in heard and not (one == "dvl" and "odometry" in heard)), None)
+        received = heard[port] if port else sum(heard.values())
+        if _FEW <= _MOSTLY * received < count <= received:
+            found.append(f"most of {repr(port) if port else 'its input'} was {what} ({count} of {received})")
+    return found

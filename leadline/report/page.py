@@ -3,11 +3,12 @@
 import json
 from html import escape
 from pathlib import Path
+from typing import Any
 
 from leadline.replay.result import Result
 from leadline.report.diagram import wiring_svg
 from leadline.report.html import image, paragraph, table, write_page
-from leadline.report.summary import COUNT_HEADER, count_rows, findings, headline
+from leadline.report.summary import COUNT_HEADER, count_rows, diagnosis_title, findings, headline
 from leadline.streams.estimates import Beacon
 
 
@@ -27,6 +28,14 @@ def _beacon_tables(result: Result) -> str:
     return tables
 
 
+def _diagnosis(diagnosis: dict[str, Any]) -> str:
+    text, _, words = diagnosis["text"].removesuffix("`").rpartition(" `--")
+    if not (text and diagnosis["text"].endswith("`")):
+        text, words = diagnosis["text"], ""
+    line = f" <code>--{escape(words)}</code>" if words else ""
+    return f'<p class="diagnosis"><b>{escape(diagnosis_title(diagnosis))}</b><br>{escape(text)}{line}</p>'
+
+
 def write_report(result: Result, path: Path) -> None:
     from leadline.report.plots import pictures
 
@@ -36,6 +45,7 @@ def write_report(result: Result, path: Path) -> None:
         f"<h1>{escape(summary['graph'])}</h1>",
         paragraph(f"{summary['source']}: {headline(summary)}", "note"),
         paragraph(summary["error"], "error") if summary["error"] else "",
+        *map(_diagnosis, result.diagnoses),
         *(paragraph(line) for line in findings(result)),
         *(paragraph(warning, "warning") for warning in summary["warnings"]),
     ]
@@ -60,6 +70,7 @@ def write_report(result: Result, path: Path) -> None:
         (name, key, f"{count:,}") for name, account in nodes for key, count in account["counts"].items() if count
     ]
     settings = [("seed", summary["seed"]), *summary["parameters"].items()]
+    settings += [("correction", line) for line in summary["corrections"]]
     settings += [(f"{name}.{key}", value) for name, account in nodes for key, value in account["parameters"].items()]
     parts += [
         "<h2>Wiring</h2>",

@@ -32,6 +32,10 @@ def headline(summary: dict[str, Any]) -> str:
     return f"{messages:,} messages covering {last - first:,.0f} s, in {seconds:.1f} s.{ending}"
 
 
+def diagnosis_title(diagnosis: dict[str, Any]) -> str:
+    return f"Diagnosis: {diagnosis['code']} of '{diagnosis['about']}'"
+
+
 def _surveyed(row: Any) -> str:
     place = f"north {row['north']:.2f}, east {row['east']:.2f}"
     if math.isfinite(row["latitude"]):

@@ -75,6 +75,27 @@ class Checked(Message, frozen=True):
     sigma: float
 
 
+class CheckedFix(Message, frozen=True):
+    """The verdict on a fix, and how far it lies from the smoothed track. `sigma` is the one that it came with."""
+
+    sensor: Name
+    north: float
+    east: float
+    verdict: Literal["inlier", "outlier", "frozen", "unused"]
+    residual_north: float | None
+    residual_east: float | None
+    sigma: float
+
+
+class Current(Message, frozen=True):
+    """The water's velocity over the ground, m/s."""
+
+    north: float
+    east: float
+    sigma_north: float
+    sigma_east: float
+
+
 class ProjectedFix(Fix, frozen=True):
     """A fix whose north and east were made from degrees, with the coordinate system that they are in."""
 
@@ -361,6 +382,15 @@ class ActionScores(Message, frozen=True):
     headings: Floats
     scores: Floats
     chosen: float | None = None
+
+
+class Diagnosis(Message, frozen=True):
+    """A fault of an input, as a live run publishes it. With no `text`, it is withdrawn."""
+
+    code: str
+    about: str
+    value: float | None = None
+    text: str = ""
 
 
 class File(Message, frozen=True):

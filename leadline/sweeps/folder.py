@@ -10,10 +10,20 @@ from typing import Any
 from leadline.errors import LeadlineError
 from leadline.formats.cells import quote
 from leadline.sweeps.jobs import Job
-from leadline.sweeps.work import Outcome
+from leadline.sweeps.work import DIAGNOSIS_COLUMNS, Outcome
 
 FORMAT_VERSION = 1
-OWN_COLUMNS = ("log", "dive", "status", "error", "converged", "warnings", "seconds", "folder")
+OWN_COLUMNS = (
+    "log",
+    "dive",
+    "status",
+    "error",
+    "converged",
+    *DIAGNOSIS_COLUMNS.values(),
+    "warnings",
+    "seconds",
+    "folder",
+)
 _ROW = "row.json"
 
 Row = dict[str, Any]

@@ -184,7 +184,7 @@ def _log_stamps(source: str | Simulation) -> list[object]:
         return []
     try:
         path = Path(source)
-        named = read_mapping(path, {}) if path.is_file() and is_mapping(start_of(path)) else []
+        named = read_mapping(path, {}).sources if path.is_file() and is_mapping(start_of(path)) else []
     except LogError:
         named = []
     return [_stamp(source), *(_stamp(one.path) for one in named)]

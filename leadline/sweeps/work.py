@@ -14,6 +14,7 @@ from leadline.streams.estimates import Pose
 from leadline.sweeps.jobs import Job, Shipment, Simulation, filled
 
 MAX_OUTPUT_BYTES = 2**30
+DIAGNOSIS_COLUMNS = {"code": "diagnosis", "about": "diagnosis_about", "value": "diagnosis_value"}
 
 
 class Outcome(NamedTuple):
@@ -60,6 +61,8 @@ def _run(job: Job, shipment: Shipment, scratch: Path, row: dict[str, Any]) -> No
     graph = scratch / "graph" / shipment.graph if shipment.files else shipment.graph
     result = api.replay(graph, str(log), out=out, params=settings, report=job.report)
     row["warnings"] = len(result.warnings)
+    first = next(iter(result.diagnoses), {})
+    row |= {name: "" if first.get(key) is None else first[key] for key, name in DIAGNOSIS_COLUMNS.items()}
     if issubclass(result._types().get("trajectory", object), Pose) and (last := result._last("trajectory")) is not None:
         row["converged"] = int(last["converged"])
     if reference := reference or (str(out / "truth.csv") if "truth" in result else None):

@@ -35,6 +35,7 @@ function showHeader(state) {
   const [verdict, style] = verdictOf(state);
   Object.assign(byId("verdict"), { textContent: verdict, className: `badge ${style}` });
   const alarms = state.rows.filter((row) => row.stale).map((row) => element("span", `${row.name} stale`, "badge bad"));
+  alarms.push(...state.diagnoses.slice(0, 1).map(({ code, about }) => element("span", `${about}: ${code}`, "badge bad")));
   if (state.status !== "running") alarms.push(element("span", state.status, state.status === "ended" ? "badge" : "badge bad"));
   byId("alarms").replaceChildren(...alarms);
   byId("clock").textContent = state.t === null ? "no message yet" : `${(state.t - state.began).toFixed(1)} s`;
@@ -78,6 +79,16 @@ function showGraph(state) {
   byId("warnings").replaceChildren(...state.warnings.map((text) => element("li", text)));
 }
 
+function showDiagnoses({ diagnoses }) {
+  const lines = diagnoses.map(({ code, about, text }) => {
+    const line = element("li", text);
+    line.prepend(element("b", `Diagnosis: ${code} of '${about}'`));
+    return line;
+  });
+  // Left alone while it says the same, so that a remedy can be selected and copied.
+  if (lines.map((line) => line.textContent).join("") !== byId("diagnoses").textContent) byId("diagnoses").replaceChildren(...lines);
+}
+
 async function poll(have) {
   try {
     const state = await (await fetch(address("state", { have: JSON.stringify(have) }))).json();
@@ -88,7 +99,7 @@ async function poll(have) {
       }
       have = { ...state.cursor, run: state.run };
       chart.update(state);
-      [showHeader, showPlace, showGraph].forEach((show) => show(state));
+      [showHeader, showPlace, showGraph, showDiagnoses].forEach((show) => show(state));
     }
   } catch (error) {
     if (!(error instanceof TypeError && /fetch|load/i.test(error.message))) console.error(error);

@@ -99,6 +99,7 @@ class Watch:
             "silence": silence,
             "waiting": self._waiting(),
             "rows": [row | {"rate": rates.get(f"{row['role']} {row['name']}")} for row in rows],
+            "diagnoses": summary["diagnoses"][:30],
             "warnings": summary["warnings"][-30:],
         }
 
