@@ -139,7 +139,7 @@ class Component:
     def _tie_to_earth(self, crs: str) -> None:
         """From now on, the places that this emits get a latitude and a longitude. The last system given holds."""
         if crs and "_earth_tied" in vars(self):
-            self._earth_tied.use(crs)
+            vars(self)["_earth_tied"].use(crs)
         elif crs:
             self._earth_tied = earth = Earth(crs)
             for name, port in outputs_of(type(self)).items():

@@ -23,6 +23,8 @@ _MOST_SHARE = 0.9  # of a beacon's ranges that are ever expected to be true
 _LEAST_SUPPORT, _LEAST_GAINED = 3, 6  # ranges of each of two beacons, and of all, that a relocation must win
 _FOUND_SIGMAS = 3.0  # by which a relocation's covariance is widened
 _UNNOTICED = 20.0  # s for which the filter may have been lost without knowing
+_SLIPPING = 3.5  # nats, beside those of the worst beacon
+_PINNING = 3  # beacons; two leave a mirror image
 _BEST_SURVEY = 1e-3  # m
 _DILUTION = 3.0  # most of a wrong survey goes into the position, and only the rest shows as misfit
 
@@ -111,11 +113,17 @@ class BeaconField:
     def doubted(self) -> list[str]:
         return [name for name, entry in self.entries.items() if entry.block is not None and entry.agreement.is_doubted]
 
+    def is_slipping(self) -> bool:
+        """Whether several beacons have begun to disagree: together they say so sooner than any one does."""
+        statistics = [one.agreement.statistic for one in self.entries.values() if one.block is not None]
+        return sum(sorted(statistics)[:-1]) >= _SLIPPING
+
     def has_failed(self, name: str) -> bool:
         """Whether a beacon's ranges have disagreed for too long to be a burst of multipath."""
         entry = self.entries[name]
         # A survey stands against ranges until other beacons show that the vehicle is not the one that is lost.
-        is_alone = entry.survey is None or 2 * len(self.doubted()) < len(self.located())
+        others = [one for one in self.entries.values() if one.survey and one.block is not None and one is not entry]
+        is_alone = entry.survey is None or sum(not one.agreement.statistic for one in others) >= _PINNING
         return is_alone and entry.agreement.statistic >= 3 * DOUBTED and entry.agreement.misses >= self._patience
 
     def give_up(self, name: str) -> float:

@@ -260,7 +260,9 @@ class Steps:
         """The part of minus the log of the evidence that the residuals' whitening hides."""
         turning = np.isin(np.arange(self.model.size), (HEADING, TURN_RATE))
         volume = self._is_free.sum(axis=0) @ np.log(np.where(turning, self.turn_noise.factor, self.noise.factor))
-        leaps = np.log1p(self.jumps / (self._Q.diagonal(axis1=1, axis2=2) + LEAST_VARIANCE)).sum() / 2
+        rows, diagonal = self.jumps.any(axis=1), np.eye(self.model.size)
+        Q = self._Q[rows] + LEAST_VARIANCE * diagonal
+        leaps = (np.linalg.slogdet(Q + self.jumps[rows, :, None] * diagonal)[1] - np.linalg.slogdet(Q)[1]).sum() / 2
         return float(volume + leaps)
 
     def learn(self, at: Linearised, leverages: Floats) -> float:

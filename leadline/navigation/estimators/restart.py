@@ -28,7 +28,7 @@ def align(smoother: Smoother, offset: Unknown | None, yaw: Unknown | None) -> No
     times = np.concatenate([one.t[one.accepted] for one in aids] + [track.t[:1]])
     anchor = complex(track.positions(smoother.filtered, times).mean())
     kept = {one: float(smoother.x[smoother.constants[one]]) for one in (offset, yaw) if one in smoother.constants}
-    smoother.reckon({one: -value if smoother.is_mirrored else value for one, value in kept.items()})
+    smoother.reckon({} if smoother.is_mirrored else kept)
     smoother.move_rigidly(0.0, 0j, anchor - complex(track.positions(smoother.x, times).mean()))
     may_turn = offset is None or smoother.priors[offset].sigma > 1
     costs = []

@@ -163,8 +163,8 @@ class Smoother:
             else:  # where the past is cut short, the start is as uncertain as the filter had it
                 sigma = math.sqrt(track.knots[0, history.VAR_NORTH]) if track.first_mark and quantity <= EAST else 0.0
                 rows.append((column, x[column] if self._floats else track.knots[0, quantity], sigma + _PINNED))
-        for columns, sigmas in self._anchors:
-            rows += zip(columns.tolist(), x[columns].tolist(), sigmas.tolist(), strict=True)
+        for columns, vague in self._anchors:
+            rows += zip(columns.tolist(), x[columns].tolist(), vague.tolist(), strict=True)
         columns, means, widths = np.array(rows).T
         loose = [one for one in self.constants if one not in self.held]
         sigmas = [self.priors[one].usual or self.priors[one].sigma for one in loose]
@@ -343,7 +343,7 @@ class Smoother:
             if change < _SETTLED:
                 break
         volume = sum(math.log(self.priors[one].usual or self.priors[one].sigma) for one in self.constants)
-        volume += sum(one.log_volume for one in (*self.motions, *self.wanders))
+        volume += sum(one.log_volume for one in self.motions) + sum(one.log_volume for one in self.wanders)
         volume += sum(one.cost_beyond_the_track(self.x) for one in self.sensors)
         volume -= sum(pull * (self.x[self.constants[one]] + pull / 2) for one, pull in self._pulls.items())
         return self.solution.cost + self.solution.posterior.log_determinant / 2 + volume

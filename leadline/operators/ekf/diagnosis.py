@@ -39,9 +39,9 @@ def diagnose(ekf: RunningFilter, stages: Sequence[Stage], estimate: Estimator) -
             _rotation(ekf, compass, dvl, estimate)
         if (mover := odometry or dvl) is not None:
             _speed_scale(mover, estimate(ekf.motion_unknowns[SPEED_SCALE]))
-    for sensor in filter(None, (compass, dvl)):
-        _adrift(sensor)
     for sensor in sensors:
+        if isinstance(sensor, CompassStage | DvlStage):
+            _adrift(sensor)
         if (clock := sensor.channels[0].clock) is not None:
             _clock(sensor, estimate(clock))
         if isinstance(sensor, BeaconRanges):

@@ -172,5 +172,5 @@ class _SmoothedFixes(SensorInSmoother):
             t, north, east, sigma = rows[k].tolist()
             verdict: Any = verdicts[k] if k < len(verdicts) else "frozen"
             miss = complex(north, east) - complex(places[k])
-            residual = (None, None) if verdict == "unused" else (miss.real, miss.imag)
-            yield CheckedFix(t, own.channel.name, north, east, verdict, *residual, sigma)
+            by_north, by_east = (None, None) if verdict == "unused" else (miss.real, miss.imag)
+            yield CheckedFix(t, own.channel.name, north, east, verdict, by_north, by_east, sigma)

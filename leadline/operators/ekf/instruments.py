@@ -161,7 +161,9 @@ class CompassStage(_Direct):
         if any(self.rotation):
             roll, pitch, heading = angles_of(rotation(roll, pitch, heading) @ rotation(*self.rotation).T)
         ekf.state.roll, ekf.state.pitch = roll, -pitch if ekf.is_mirrored else pitch
-        if self._screen.is_frozen(attitude.t, (attitude.heading,)):
+        is_frozen = self._screen.is_frozen(attitude.t, (attitude.heading,))
+        ekf.compass_is_frozen = is_frozen and not ekf.has_gyro
+        if is_frozen:
             self.warn(FROZEN_COMPASS)
             return
         if not self.channels:

@@ -26,6 +26,7 @@ from leadline.streams.messages import Message
 T = TypeVar("T")
 _MAX_WAITING = 100_000
 _FRESH = 0.25  # s for which the state may be carried on without a prediction
+_BLIND_TURN = 3.0  # s of travel, for a turn that a frozen compass hides
 _MOTION_SILENCE = 2.0  # s after which measurements pace the output
 
 
@@ -270,7 +271,8 @@ class Ekf(Operator):
             swing = abs(complex(north, east) - ekf.first_fix) ** 2
             covariance = covariance[0] + swing, covariance[1], covariance[2] + swing
         if sigma is not None and ekf.learns:
-            doubt = max([one.doubt() for one in (self._supervisor, *self._aids)]) + ekf.probation.after_jump(ekf.time)
+            doubt = max([self._supervisor.doubt(), *[stage.doubt() for stage in self._aids]])
+            doubt += ekf.probation.after_jump(ekf.time) + ekf.compass_is_frozen * abs(_BLIND_TURN * ekf.velocity) ** 2
             if ekf.position_is_referenced:
                 doubt += ekf.probation.variance(ekf.time, sigma, complex(north, east) - ekf.reckoned, ekf.frame)
             covariance, sigma = (

@@ -190,6 +190,7 @@ class BeaconRanges(Sensor):
             if not one.is_doubted and self.time - one.agreed_at <= self.timeout + self._delay
         )
         self._vote = len(times) >= 2 and len(times) > doubted and field.run_of_misses < _ALARMING
+        self._vote &= not field.is_slipping()
         # Until a survey has been borne out, the beacon that is refused may be the sound one.
         self._vote &= not any(
             entry.survey and entry.agreement.agreed < _PROVEN and entry.agreement.statistic > _UNEASY

@@ -14,6 +14,7 @@ from leadline.navigation.estimators.smoother import Smoother
 from leadline.navigation.estimators.tape import Tape
 from leadline.navigation.geometry import wrap
 from leadline.navigation.models.motion import SPEED_SCALE
+from leadline.navigation.models.vehicle import Calibration
 from leadline.operators.ekf.sensor import REVIEWED, Sensor
 from leadline.operators.ekf.smoothing import Smoothing
 from leadline.operators.ekf.stage import RunningFilter
@@ -31,6 +32,7 @@ _NOISY, _HOPELESS = 2.0, 8.0  # times the stated noise: an explanation has left 
 _ABSURD = 4.0  # sigmas of a prior that was widened already
 _LEAST_FIT = 0.6  # of the share of measurements that usually agree
 _DOUBT_LASTS = 60.0  # s
+_DECLINATION = Calibration(0.15, "rad")
 _CRABBING = 0.1  # rad
 _BROAD, _ROUNDS = (30.0, 10.0, 3.0), 3
 
@@ -76,6 +78,8 @@ class Review:
                 found[one, "strained"] = ekf.time
         for one in self._adrift(self._present()):  # the last resort, which more data may improve on
             found[one.owner, "adrift"] = ekf.time - _DOUBT_LASTS
+        if ekf.position_is_referenced and ekf.probation.after_jump(ekf.time):
+            found[None, "relocated"] = ekf.time - _DOUBT_LASTS
         if self._blames_compass_for_dvl():
             found[ekf.dvl_yaw, "crabbing"] = ekf.time
         return found
@@ -117,7 +121,7 @@ class Review:
 
     def _usual(self) -> Widened:
         """The calibrations that ordinary faults make large, each with a prior that allows for that."""
-        ekf, found = self._ekf, {}
+        ekf, found = self._ekf, Widened()
         for suspects in self._suspects():
             found |= suspects.usual
         if (
@@ -188,7 +192,9 @@ class Review:
             yield self._solve({}, trust_all=True)
         yield self._explain(usual)
         if ekf.position_is_referenced and ekf.compass_heading is not None and ekf.velocity_is_state:
-            yield self._explain(usual, mirrored=True)
+            # On a straight leg, any heading offset would do as well as the mirror.
+            magnetic = {ekf.heading_offset: _DECLINATION} if ekf.heading_offset else {}
+            yield self._explain(usual | magnetic, mirrored=True)
         if present.is_whole and not ekf.position_is_referenced:
             return
         for group in (group for one in self._suspects() for group in (*one.others, *one.rare)):

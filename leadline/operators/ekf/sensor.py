@@ -5,7 +5,7 @@ import inspect
 import math
 import re
 import typing
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -128,7 +128,7 @@ class Sensor(Stage):
     noise_scales: ClassVar[tuple[float, float]] = (0.3, 10.0)
     takes_past: ClassVar[bool] = True
     """Whether, as an aid to position, it needs the filter to remember where the vehicle was."""
-    reflect: ClassVar[Callable[[Floats], None] | None] = None
+    reflect: ClassVar[Any] = None
     """See `SensorModel.reflect`."""
     longest_steady: ClassVar[float] = math.inf
     """For how long a coarse or noiseless reading may stay the same, s."""
