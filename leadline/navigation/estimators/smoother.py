@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices
-from leadline.navigation.estimators import channel, history, tape
+from leadline.navigation.estimators import channel, history
 from leadline.navigation.estimators.channel import Channel
 from leadline.navigation.estimators.factors import Measurements, Steps, Wander
 from leadline.navigation.estimators.filter import Filter
@@ -17,6 +17,7 @@ from leadline.navigation.estimators.history import Unknown, Widened
 from leadline.navigation.estimators.least_squares import Factor, Linear, Solution, priors, solve
 from leadline.navigation.estimators.robust import Cauchy
 from leadline.navigation.estimators.tape import Tape
+from leadline.navigation.estimators.tape_factor import tape_factor
 from leadline.navigation.estimators.track import Frames, Track
 from leadline.navigation.models.motion import SPEED_SCALE
 from leadline.navigation.models.vehicle import DEPTH, EAST, FORWARD, HEADING, NORTH, OWN, POSE, STARBOARD, Calibration
@@ -77,7 +78,12 @@ class Smoother:
         self._first_landmark = len(self.x)
         self.sensors = [Measurements(one, table, self.track, self, mirrored) for one, table in tables.items()]
         self.motions = [Steps(stretch, self.track, self) for stretch in self.track.stretches]
-        self._taped = [self._tape_factor(taped)] if taped and len(taped.terms) else []
+        self._taped: list[Linear] = []
+        if taped and len(taped.terms):
+            own = self._add(np.array(taped.initial))
+            self._anchors.append((own, np.full(len(own), _VAGUE)))
+            calibrations = np.array([self.constants.get(one, -1) for one in ekf.unknowns.values()])
+            self._taped.append(tape_factor(taped, self.track, self.frames, own, calibrations))
         self._floats = False
 
     def _rows_of(self, source: Channel) -> Floats:
@@ -119,33 +125,6 @@ class Smoother:
         self._directions = np.append(self._directions, columns[-1:] if direction else columns[:0])
         return columns
 
-    def _tape_factor(self, taped: Tape) -> Linear:
-        """Each term is on two columns, since a position of an earlier frame is a mix of north and east."""
-        terms, rows, track = taped.terms.columns(), taped.rows.columns(), self.track
-        row, mark, number = (terms[name].astype(int) for name in ("row", "mark", "number"))
-        own, frame = self._add(np.array(taped.initial)), rows["frame"].astype(int)[row]
-        calibrations = np.array([self.constants.get(one, -1) for one in self.ekf.unknowns.values()])
-        knots = track.columns[np.searchsorted(track.mark_numbers, mark - track.first_mark).clip(max=len(track.t) - 1)]
-        columns, weights, offsets = np.full((len(row), 2), -1), np.zeros((len(row), 2)), np.zeros(len(row))
-        weights[:, 0] = 1.0
-        for kind, numbers in ((mark == tape.OWN_STATE, own), (mark == tape.CALIBRATION, calibrations)):
-            columns[kind, 0] = numbers[number[kind]]
-        columns[mark >= 0, 0] = knots[mark >= 0, number[mark >= 0]]
-        placed, turned = (mark >= 0) & (number <= EAST), (mark >= 0) & (number == HEADING)
-        axes = (np.where(number == EAST, 1j, 1) * np.exp(1j * self.frames.angles[frame]))[placed]
-        columns[placed], weights[placed] = knots[placed, :2], np.column_stack([axes.real, axes.imag])
-        offsets[placed] = (self.frames.shifts[frame[placed]] * axes.conj()).real
-        offsets[turned] = self.frames.angles[frame[turned]]
-
-        place = np.arange(len(row)) - np.searchsorted(row, row)
-        shape = len(rows["target"]), int(place.max()) + 1, 2
-        table, coefficients = np.full(shape, -1), np.zeros(shape)
-        table[row, place], coefficients[row, place] = columns, weights * terms["coefficient"][:, None]
-        targets = rows["target"] + np.bincount(row, terms["coefficient"] * offsets, shape[0])
-        kept = np.bincount(row, (mark >= 0) & (mark < track.first_mark), shape[0]) == 0
-        self._anchors.append((own, np.full(len(own), _VAGUE)))
-        return Linear(table[kept].reshape(kept.sum(), -1), coefficients[kept].reshape(kept.sum(), -1), targets[kept])
-
     def _priors(self) -> list[Factor]:
         """On the calibrations, on each velocity where its model takes over, and what holds the track in place."""
         ekf, track, x = self.ekf, self.track, self.x
@@ -167,10 +146,18 @@ class Smoother:
             rows += zip(columns.tolist(), x[columns].tolist(), vague.tolist(), strict=True)
         columns, means, widths = np.array(rows).T
         loose = [one for one in self.constants if one not in self.held]
-        sigmas = [self.priors[one].usual or self.priors[one].sigma for one in loose]
-        beliefs = priors([self.constants[one] for one in loose], np.array([one.mean for one in loose]), sigmas)
-        beliefs.loss = _HEAVY_TAILS if ekf.learns else beliefs.loss
-        return [priors(columns.astype(np.int64), means, widths), beliefs]
+        # A survey gives way only to a review, which has weighed the other explanations.
+        stated = [one for one in loose if not one.is_reported or not ekf.learns]
+        factors = [
+            priors(columns.astype(np.int64), means, widths),
+            self._beliefs([one for one in loose if one not in stated]),
+        ]
+        factors[-1].loss = _HEAVY_TAILS
+        return [*factors, self._beliefs(stated)]
+
+    def _beliefs(self, unknowns: Sequence[Unknown]) -> Linear:
+        sigmas = [self.priors[one].usual or self.priors[one].sigma for one in unknowns]
+        return priors([self.constants[one] for one in unknowns], np.array([one.mean for one in unknowns]), sigmas)
 
     @property
     def _learners(self) -> list[Measurements | Steps | Wander]:

@@ -1,4 +1,4 @@
-"""When in doubt, solve the recent past again under each ordinary explanation, and restart from one that clearly wins."""
+"""When in doubt, solve the recent past again under each ordinary explanation, and restart from a clear winner."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -215,7 +215,7 @@ class Review:
         return narrow._replace(fits=narrow.fits and holds)
 
     def _blame_mounting(self, widened: Widened, smoother: Smoother) -> Widened:
-        """Aids cannot tell a compass that is off from a DVL that is turned, but the DVL sees its own turn as crabbing."""
+        """Aids cannot tell a compass that is off from a DVL that is turned, but that DVL sees the vehicle crab."""
         offset, yaw = self._ekf.heading_offset, self._ekf.dvl_yaw
         if offset is None or offset not in widened or yaw is None or yaw not in smoother.constants:
             return widened
