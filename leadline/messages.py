@@ -19,6 +19,7 @@ from leadline.streams.estimates import (
     Line,
     LocalMap,
     Mosaic,
+    MountedTof,
     OctreeFile,
     PlacedRange,
     Pose,
@@ -39,6 +40,7 @@ from leadline.streams.estimates import (
 )
 from leadline.streams.messages import (
     Attitude,
+    BeaconFix,
     Bytes,
     Depth,
     Dvl,
@@ -60,6 +62,7 @@ __all__ = [
     "Attitude",
     "Batch",
     "Beacon",
+    "BeaconFix",
     "Beam",
     "Bytes",
     "Calibrated",
@@ -80,6 +83,7 @@ __all__ = [
     "LocalMap",
     "Message",
     "Mosaic",
+    "MountedTof",
     "Multibeam",
     "OctreeFile",
     "Odometry",

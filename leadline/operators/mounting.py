@@ -10,16 +10,18 @@ from leadline.navigation.geometry import angles_of, rotation, wrap
 from leadline.navigation.terrain.casting import beam_directions
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
-from leadline.streams.messages import Attitude, Depth, Dvl, Fix, Message, Multibeam, Odometry, Sonar
+from leadline.streams.estimates import MountedTof, arm_of, as_reply
+from leadline.streams.messages import Attitude, Depth, Dvl, Fix, Message, Multibeam, Odometry, Range, Sonar, Tof
 
-_MOVABLE = (Dvl, Attitude, Depth, Fix, Odometry, Sonar, Multibeam)
+_MOVABLE = (Dvl, Attitude, Depth, Fix, Odometry, Sonar, Multibeam, Range, Tof)
 
 
 class Mounting(Operator):
     """Express a sensor's messages at the vehicle's origin and in its axes.
 
     Takes Dvl, Attitude, Depth, Fix (north and east) and Odometry; Sonar and Multibeam for their rotation alone.
-    The lever arm of a DVL, depth sensor or fix needs `attitude`.
+    The lever arm of a DVL, depth sensor or fix needs `attitude`. A range or travel time carries its lever arm along,
+    for the node that knows the beacon.
     """
 
     lever_arm: tuple[float, float, float] = param(
@@ -37,7 +39,7 @@ class Mounting(Operator):
         if not issubclass(message_type, _MOVABLE):
             raise ValueError(
                 f"{message_type.__name__} cannot be moved: this takes Dvl, Attitude, Depth, Fix, Odometry, "
-                "Sonar or Multibeam"
+                "Range, Tof, Sonar or Multibeam"
             )
         if issubclass(message_type, Sonar | Multibeam) and any(self.lever_arm):
             raise ValueError("a sonar beam cannot be moved to another place, only turned: leave out lever_arm")
@@ -67,6 +69,11 @@ class Mounting(Operator):
             roll, pitch, heading = angles_of(world_R_body)
             rate = message.turn_rate and message.turn_rate * math.copysign(1, self._body_R_sensor[2, 2])
             return replace(message, roll=roll, pitch=pitch, heading=heading % math.tau, turn_rate=rate)
+        if isinstance(message, Range | Tof):
+            forward, starboard, down = (self._arm + arm_of(message)).tolist()
+            if isinstance(message, Tof):
+                return MountedTof(message.t, message.beacon, message.tof, message.sigma, forward, starboard, down)
+            return replace(as_reply(message), arm_forward=forward, arm_starboard=starboard, arm_down=down)
         if isinstance(message, Sonar):
             north, east, _ = self._body_R_sensor @ [math.cos(message.bearing), math.sin(message.bearing), 0.0]
             return replace(message, bearing=math.atan2(east, north))

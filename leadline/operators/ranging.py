@@ -10,7 +10,7 @@ from leadline.navigation.models import noise
 from leadline.operators.contract import Component, Operator, Output, optional
 from leadline.operators.history import PoseHistory
 from leadline.operators.parameters import param
-from leadline.streams.estimates import PlacedRange, Pose, Reply
+from leadline.streams.estimates import PlacedRange, Pose, Reply, arm_of
 from leadline.streams.messages import Fix, Range, Tof
 
 MAX_BEACONS = 256
@@ -27,9 +27,9 @@ def has_room(node: Component, known: int, most: int = MAX_BEACONS) -> bool:
 
 
 class TravelTime(Operator):
-    """Turn two-way travel times into slant ranges.
+    """Turn travel times into slant ranges.
 
-    Each is stamped with the middle of its flight, when the vehicle was half way between pinging and hearing. That
+    A two-way time is stamped with the middle of its flight, when the vehicle was half way between pinging and hearing. That
     takes out its motion, to a few millimetres.
     """
 
@@ -37,6 +37,7 @@ class TravelTime(Operator):
     turnaround: float | dict[str, float] | None = param(
         None, "The beacons' delay in s, or one for each by name", minimum=0, maximum=100
     )
+    one_way: bool = param(False, "The beacons send on a schedule, and `tof` runs from then until it was heard")
 
     out = Output(Range)
 
@@ -56,18 +57,20 @@ class TravelTime(Operator):
     def on_tof(self, tof: Tof) -> None:
         delay = self.turnaround.get(tof.beacon) if isinstance(self.turnaround, dict) else self.turnaround or 0.0
         self._heard += 1
+        legs = 1 if self.one_way else 2
         if delay is None:
             self.count("dropped")
             self.warn("replies came from a beacon that `turnaround` does not name")
-        elif not 0 < (distance := (tof.tof - delay) * self.sound_speed / 2) <= 1e6:
+        elif not 0 < (distance := (tof.tof - delay) * self.sound_speed / legs) <= 1e6:
             self.count("rejected")
             self._impossible += 1
         else:
-            sigma = tof.sigma * self.sound_speed / 2 if tof.sigma else None
-            self.out.emit(Reply(tof.t - tof.tof / 2, tof.beacon, distance, sigma, heard=tof.t))
+            sigma = tof.sigma * self.sound_speed / legs if tof.sigma else None
+            t = tof.t if self.one_way else tof.t - tof.tof / 2
+            self.out.emit(Reply(t, tof.beacon, distance, sigma, None, tof.t, *arm_of(tof), self.one_way))
 
     def finish(self) -> None:
-        if self._heard and self.turnaround is None:
+        if self._heard and self.turnaround is None and not self.one_way:
             self.warn(
                 "`turnaround` is not set, so it was taken as 0: each ms of it makes every range "
                 f"{self.sound_speed / 2000:.2g} m too long"

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from msgspec import field
 
-from leadline.streams.messages import TOPICS, Bytes, Fix, Floats, Message, Name, Range, Tick
+from leadline.streams.messages import TOPICS, Bytes, Fix, Floats, Message, Name, Range, Tick, Tof
 
 UNKNOWN = 1e12
 """The variance of a position of which nothing is known."""
@@ -146,9 +146,42 @@ class Batch(Message, frozen=True):
 
 
 class Reply(Range, frozen=True):
-    """A range from a travel time. `t` is the middle of the flight, for which it holds, and `heard` its end."""
+    """A range from a travel time. `t` is the middle of the flight, for which it holds, and `heard` its end.
+
+    A plain range becomes one too, to carry a lever arm or the place of a beacon that moves.
+    """
 
     heard: float = 0.0
+    arm_forward: float = 0.0
+    arm_starboard: float = 0.0
+    arm_down: float = 0.0
+    """The transducer's place on the vehicle."""
+    one_way: bool = False
+    beacon_north: float | None = None
+    beacon_east: float | None = None
+    beacon_depth: float | None = None
+    beacon_sigma: float | None = None
+    """Where a beacon that moves was then."""
+
+
+class MountedTof(Tof, frozen=True):
+    """A travel time, with the transducer's place on the vehicle."""
+
+    arm_forward: float = 0.0
+    arm_starboard: float = 0.0
+    arm_down: float = 0.0
+
+
+def arm_of(message: Message) -> tuple[float, float, float]:
+    if isinstance(message, Reply | MountedTof):
+        return message.arm_forward, message.arm_starboard, message.arm_down
+    return 0.0, 0.0, 0.0
+
+
+def as_reply(message: Range) -> Reply:
+    if isinstance(message, Reply):
+        return message
+    return Reply(message.t, message.beacon, message.range, message.sigma, message.vehicle, message.t)
 
 
 def heard_at(message: Range) -> float:

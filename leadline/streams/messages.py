@@ -104,6 +104,12 @@ class Fix(_Qualified, frozen=True):
             raise ValueError("a fix needs north and east, or latitude and longitude")
 
 
+class BeaconFix(Fix, frozen=True, kw_only=True):
+    """Where a beacon that moves, such as a boat, a buoy or another vehicle, was at `t`."""
+
+    beacon: Name
+
+
 class Range(Message, frozen=True):
     """The straight-line distance to a named beacon."""
 
@@ -152,6 +158,7 @@ TOPICS: dict[str, type[Message]] = {
     "dvl": Dvl,
     "fix": Fix,
     "usbl": Fix,
+    "beacon_fix": BeaconFix,
     "range": Range,
     "tof": Tof,
     "sonar": Sonar,
