@@ -25,6 +25,7 @@ from leadline.operators import (
 )
 from leadline.operators.contract import Component
 from leadline.operators.ekf import fixes, instruments, motion, node, ranges, walls
+from leadline.operators.moving_beacons import MovingBeacons
 from leadline.operators.parameters import parameters_of
 from leadline.operators.smoother import Smoother
 from leadline.operators.terrain.actions import ActionSelector
@@ -52,6 +53,7 @@ BUILT_IN: dict[str, type[Component]] = {
     "mounting": mounting.Mounting,
     "local_fix": geography.LocalFix,
     "dead_reckoning": dead_reckoning.DeadReckoning,
+    "moving_beacons": MovingBeacons,
     "travel_time": ranging.TravelTime,
     "place_ranges": ranging.PlaceRanges,
     "data_sketch": ranging.DataSketch,

@@ -64,6 +64,7 @@ class DeadReckoning(Operator):
             velocity = (dvl.forward, dvl.starboard, dvl.down) if self._dvl.allows(dvl) else None
             sigma = self._dvl.speeds[dvl.reference].sigma(dvl.sigma)
             increment = self._reckoner.dvl(dvl.t, velocity, sigma, dvl.reference == "bottom")
+            self._has_moved |= dvl.reference == "water" and bool(dvl.forward)  # its noise holds the unknown current
             self._needs_attitude |= increment is not None
             self._emit(dvl.t, increment)
 

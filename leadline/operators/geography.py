@@ -9,7 +9,7 @@ from leadline.operators.contract import Emitter, Operator, Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import crs_of_map
 from leadline.streams.earth import Earth, frame_named, local_frame
-from leadline.streams.messages import Depth, Fix
+from leadline.streams.messages import BeaconFix, Depth, Fix
 
 _MAX_DISTANCE, _MAX_COORDINATE = 1e6, 1e8  # m
 _FAR, _SETTLED = 1e4, 20  # m beyond where the vehicle can have gone; fixes that settle the origin
@@ -30,6 +30,7 @@ class LocalFix(Operator):
 
     out = Output(Fix, like="fix")
     usbl_out = Output(Fix, "In the same frame", like="usbl")
+    beacon_fix_out = Output(BeaconFix, "In the same frame", like="beacon_fix")
     depth = Output(Depth, "Of each fix that has one, with the fix's sigma")
 
     _by_name_only = ("usbl",)
@@ -55,6 +56,11 @@ class LocalFix(Operator):
         """A second source of fixes"""
         self._pass_on(self._in_frame(fix), self.usbl_out)
 
+    @optional
+    def on_beacon_fix(self, fix: BeaconFix) -> None:
+        if (placed := self._in_frame(fix)) is not None:
+            self.beacon_fix_out.emit(replace(fix, north=placed.north, east=placed.east))
+
     def _pass_on(self, fix: Fix | None, out: Emitter) -> None:
         if fix is not None:
             out.emit(fix)
@@ -74,7 +80,7 @@ class LocalFix(Operator):
                 raise LeadlineError("a fix in degrees needs a map with a coordinate system: set the parameter `crs`")
             self._earth = self._centre_on(fix.t, *(self.origin or (fix.latitude, fix.longitude)))
         place = self._earth.to_frame(fix.latitude, fix.longitude)
-        if not (self._frame or self.origin) and self._rival.support < _SETTLED:
+        if not (self._frame or self.origin) and self._rival.support < _SETTLED and not isinstance(fix, BeaconFix):
             if abs(place - self._last[1]) <= _FAR + noise.TOP_SPEED * (fix.t - self._last[0]):
                 self._rival.agree(place != self._last[1])
                 self._last = fix.t, place

@@ -4,13 +4,13 @@ import cmath
 import math
 
 import numpy as np
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from leadline.navigation.geometry import angles_of, rotation, wrap
 from leadline.navigation.terrain.casting import beam_directions
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
-from leadline.streams.estimates import MountedTof, arm_of, as_reply
+from leadline.streams.estimates import MountedMultibeam, MountedSonar, MountedTof, arm_of, as_reply
 from leadline.streams.messages import Attitude, Depth, Dvl, Fix, Message, Multibeam, Odometry, Range, Sonar, Tof
 
 _MOVABLE = (Dvl, Attitude, Depth, Fix, Odometry, Sonar, Multibeam, Range, Tof)
@@ -19,9 +19,9 @@ _MOVABLE = (Dvl, Attitude, Depth, Fix, Odometry, Sonar, Multibeam, Range, Tof)
 class Mounting(Operator):
     """Express a sensor's messages at the vehicle's origin and in its axes.
 
-    Takes Dvl, Attitude, Depth, Fix (north and east) and Odometry; Sonar and Multibeam for their rotation alone.
-    The lever arm of a DVL, depth sensor or fix needs `attitude`. A range or travel time carries its lever arm along,
-    for the node that knows the beacon.
+    Takes Dvl, Attitude, Depth, Fix (north and east) and Odometry.
+    The lever arm of a DVL, depth sensor or fix needs `attitude`. Ranges, travel times, sonar beams and pings carry
+    theirs along, for the node that uses them.
     """
 
     lever_arm: tuple[float, float, float] = param(
@@ -41,8 +41,6 @@ class Mounting(Operator):
                 f"{message_type.__name__} cannot be moved: this takes Dvl, Attitude, Depth, Fix, Odometry, "
                 "Range, Tof, Sonar or Multibeam"
             )
-        if issubclass(message_type, Sonar | Multibeam) and any(self.lever_arm):
-            raise ValueError("a sonar beam cannot be moved to another place, only turned: leave out lever_arm")
 
     def start(self) -> None:
         self._body_R_sensor = rotation(*self.rotation)
@@ -63,6 +61,10 @@ class Mounting(Operator):
         self.accepts("message", type(message))
         self.out.emit(self._moved(message))
 
+    def _arm_of(self, message: Message) -> list[float]:
+        arm: list[float] = (self._arm + arm_of(message)).tolist()
+        return arm
+
     def _moved(self, message: Message) -> Message:
         if isinstance(message, Attitude):
             world_R_body = rotation(message.roll, message.pitch, message.heading) @ self._body_R_sensor.T
@@ -70,16 +72,18 @@ class Mounting(Operator):
             rate = message.turn_rate and message.turn_rate * math.copysign(1, self._body_R_sensor[2, 2])
             return replace(message, roll=roll, pitch=pitch, heading=heading % math.tau, turn_rate=rate)
         if isinstance(message, Range | Tof):
-            forward, starboard, down = (self._arm + arm_of(message)).tolist()
+            forward, starboard, down = self._arm_of(message)
             if isinstance(message, Tof):
                 return MountedTof(message.t, message.beacon, message.tof, message.sigma, forward, starboard, down)
             return replace(as_reply(message), arm_forward=forward, arm_starboard=starboard, arm_down=down)
         if isinstance(message, Sonar):
             north, east, _ = self._body_R_sensor @ [math.cos(message.bearing), math.sin(message.bearing), 0.0]
-            return replace(message, bearing=math.atan2(east, north))
+            turned = replace(message, bearing=math.atan2(east, north))
+            return MountedSonar(*astuple(turned)[:4], *self._arm_of(message)) if any(self.lever_arm) else turned
         if isinstance(message, Multibeam):
             forward, starboard, down = beam_directions(message.angles, message.tilts, *self.rotation).T
-            return replace(message, angles=np.arctan2(starboard, down), tilts=np.arcsin(forward.clip(-1, 1)))
+            fan = replace(message, angles=np.arctan2(starboard, down), tilts=np.arcsin(forward.clip(-1, 1)))
+            return MountedMultibeam(*astuple(fan)[:5], *self._arm_of(message)) if any(self.lever_arm) else fan
         if isinstance(message, Odometry):
             forward, starboard, _ = self._body_R_sensor @ [message.forward, message.starboard, 0.0]
             turn = message.turn * math.copysign(1, self._body_R_sensor[2, 2])

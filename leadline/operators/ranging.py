@@ -26,6 +26,10 @@ def has_room(node: Component, known: int, most: int = MAX_BEACONS) -> bool:
     return known < most
 
 
+def depth_of(depths: float | dict[str, float] | None, beacon: str) -> float | None:
+    return depths.get(beacon) if isinstance(depths, dict) else depths
+
+
 class TravelTime(Operator):
     """Turn travel times into slant ranges.
 
@@ -80,8 +84,8 @@ class TravelTime(Operator):
 
 
 class Placer(Component):
-    beacon_depth: float | None = param(
-        None, "Depth of the beacons, to flatten slant ranges, m", minimum=-1e4, maximum=1e5
+    beacon_depth: float | dict[str, float] | None = param(
+        None, "Depth of the beacons, or of each by name, to flatten slant ranges, m", minimum=-1e4, maximum=1e5
     )
 
     def _place(self, message: Range, poses: PoseHistory | None, typical: float) -> PlacedRange | None:
@@ -91,7 +95,8 @@ class Placer(Component):
         if (pose := poses.at(message.t, tolerance=1.0) if poses else Pose(message.t, 0.0, 0.0)) is None:
             self.count("dropped")
             return None
-        height = 0.0 if self.beacon_depth is None else self.beacon_depth - pose.depth
+        depth = depth_of(self.beacon_depth, message.beacon)
+        height = 0.0 if depth is None else depth - pose.depth - arm_of(message)[2]
         sigma = noise.range_sigma(message.sigma, typical)
         if message.range < abs(height) - 3 * sigma:
             self._reject(message)

@@ -293,10 +293,10 @@ def test_kernels_are_warm_when_it_says_ready():
     script = """
 import threading, leadline
 from leadline.navigation.beacons import voting
-from leadline.navigation.estimators import least_squares
+from leadline.navigation.estimators import envelope
 stop = threading.Event()
 def ready(endpoints):
-    print(all("compiled" in vars(kernel) for kernel in (voting._accumulate, least_squares._eliminate)))
+    print(all("compiled" in vars(kernel) for kernel in (voting._accumulate, envelope.factorise)))
     stop.set()
 leadline.run("beacon-slam", listen="127.0.0.1:*", stop=stop, on_ready=ready)
 """

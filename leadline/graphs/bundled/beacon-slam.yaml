@@ -2,8 +2,12 @@ leadline: 1
 doc: Locate unsurveyed beacons from their ranges and navigate by them. Needs odometry, or DVL and attitude.
 
 params:
-  beacon_depth: {default: null, doc: "Depth of the beacons in m, to flatten slant ranges"}
+  beacon_depth: {default: null, doc: "Depth of the beacons in m, or of each by name, to flatten slant ranges"}
   window: {default: 16, doc: "Ranges of one beacon that are sifted together; fewer locate it sooner, if few are false"}
+  depth_sigma: {default: 0.0, doc: "Error of beacon_depth in m; above 0, each beacon's depth is estimated"}
+  sound_speed: {default: 1500.0, doc: "For travel times, m/s"}
+  turnaround: {default: null, doc: "For travel times: the delay of the beacons in s, or one for each by name"}
+  one_way: {default: false, doc: "For travel times: the beacons send on a schedule, so the clock is estimated too"}
 
 # Messages of equal time are admitted in this order.
 inputs:
@@ -12,16 +16,21 @@ inputs:
   depth: {type: Depth, optional: true}
   dvl: {type: Dvl, optional: true}
   fix: {type: Fix, optional: true}
-  range: Range
+  range: {type: Range, optional: true}
+  tof: {type: Tof, optional: true}
 
 nodes:
   track:
     use: dead_reckoning
     in: {odometry: odometry, attitude: attitude, depth: depth, dvl: dvl}
+  ranges:
+    use: travel_time
+    with: {sound_speed: $sound_speed, turnaround: $turnaround, one_way: $one_way}
+    in: {range: range, tof: tof}
   reject:
     use: scgp
     with: {beacon_depth: $beacon_depth, window: $window}
-    in: {range: range, pose: track.pose}
+    in: {range: ranges.out, pose: track.pose}
   vote:
     use: beacon_voting
     in: {range: reject.inliers}
@@ -38,8 +47,8 @@ nodes:
       - {use: dvl, in: {dvl: dvl}}
       - {use: fix, in: {fix: local.out}}
       - use: beacon_ranges
-        with: {beacon_depth: $beacon_depth}
-        in: {range: range, beacon: vote.located, candidates: vote.candidates}
+        with: {beacon_depth: $beacon_depth, depth_sigma: $depth_sigma}
+        in: {range: ranges.out, beacon: vote.located, candidates: vote.candidates}
   smooth:
     use: smoother
     in: {pose: filter.pose}

@@ -8,6 +8,7 @@ params:
   calibration: {default: null, doc: "calibration.csv from beacon-calibration, for tables of the ranges' errors"}
   sound_speed: {default: 1500.0, doc: "For travel times, m/s"}
   turnaround: {default: null, doc: "For travel times: the delay of the beacons in s, or one for each by name"}
+  one_way: {default: false, doc: "For travel times: the beacons send on a schedule, so the clock is estimated too"}
 
 # Messages of equal time are admitted in this order.
 inputs:
@@ -24,7 +25,7 @@ nodes:
     in: {odometry: odometry, attitude: attitude, depth: depth, dvl: dvl}
   ranges:
     use: travel_time
-    with: {sound_speed: $sound_speed, turnaround: $turnaround}
+    with: {sound_speed: $sound_speed, turnaround: $turnaround, one_way: $one_way}
     in: {range: range, tof: tof}
   filter:
     use: beacon_tracker

@@ -2,7 +2,13 @@ leadline: 1
 doc: GPS, USBL, beacons, walls and the seabed in one filter, with whichever of them the log has.
 
 params:
-  beacon_depth: {default: null, doc: "Depth of the beacons in m, to flatten slant ranges"}
+  beacon_depth: {default: null, doc: "Depth of the beacons in m, or of each by name, to flatten slant ranges"}
+  depth_sigma: {default: 0.0, doc: "Error of beacon_depth in m; above 0, each beacon's depth is estimated"}
+  beacons: {default: null, doc: "A CSV file of the beacons whose places are known, well or roughly"}
+  start: {default: null, doc: "North and east of the start in m, where no fix gives it"}
+  sound_speed: {default: 1500.0, doc: "For travel times, m/s"}
+  turnaround: {default: null, doc: "For travel times: the delay of the beacons in s, or one for each by name"}
+  one_way: {default: false, doc: "For travel times: the beacons send on a schedule, so the clock is estimated too"}
   map: {default: null, doc: "A map of the seabed, in whose frame the track then lies"}
   vertical: {default: auto, doc: "Whether a grid holds elevation or depth; all negative means elevation"}
   crs: {default: null, doc: "A grid's coordinate system, if it names none"}
@@ -16,7 +22,9 @@ inputs:
   fix: {type: Fix, optional: true}
   usbl: {type: Fix, optional: true}
   dvl: {type: Dvl, optional: true}
+  beacon_fix: {type: BeaconFix, optional: true}
   range: {type: Range, optional: true}
+  tof: {type: Tof, optional: true}
   sonar: {type: Sonar, optional: true}
   multibeam: {type: Multibeam, optional: true}
 
@@ -28,11 +36,18 @@ nodes:
   local:
     use: local_fix
     with: {map: $map, crs: $crs}
-    in: {fix: fix, usbl: usbl}
+    in: {fix: fix, usbl: usbl, beacon_fix: beacon_fix}
+  ranges:
+    use: travel_time
+    with: {sound_speed: $sound_speed, turnaround: $turnaround, one_way: $one_way}
+    in: {range: range, tof: tof}
+  movers:
+    use: moving_beacons
+    in: {range: ranges.out, beacon_fix: local.beacon_fix_out}
   reject:
     use: scgp
     with: {beacon_depth: $beacon_depth}
-    in: {range: range, pose: track.pose}
+    in: {range: movers.fixed, pose: track.pose}
   vote:
     use: beacon_voting
     in: {range: reject.inliers}
@@ -64,14 +79,14 @@ nodes:
       - {use: compass, in: {attitude: attitude}}
       - {use: depth, in: {depth: depth}}
       - {use: dvl, in: {dvl: dvl}}
-      - {use: fix, name: gps, in: {fix: local.out}}
+      - {use: fix, name: gps, with: {launch: $start}, in: {fix: local.out}}
       - {use: usbl, in: {fix: local.usbl_out}}
       - {use: depth, name: fix_depth, with: {wander: 1, wander_time: 30, outliers: 0.1}, in: {depth: local.depth}}
       - {use: fix, name: seabed, with: {wander_time: 600}, in: {fix: terrain.fixes}}
       - {use: wall_lines, in: {line: extract.lines, beam: segment.beams}}
       - use: beacon_ranges
-        with: {beacon_depth: $beacon_depth}
-        in: {range: range, beacon: vote.located, candidates: vote.candidates}
+        with: {beacon_depth: $beacon_depth, depth_sigma: $depth_sigma, surveyed: $beacons}
+        in: {range: movers.out, beacon: vote.located, candidates: vote.candidates}
   smooth:
     use: smoother
     in: {pose: filter.pose}

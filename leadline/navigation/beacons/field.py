@@ -25,6 +25,8 @@ _FOUND_SIGMAS = 3.0  # by which a relocation's covariance is widened
 _UNNOTICED = 20.0  # s for which the filter may have been lost without knowing
 _SLIPPING = 3.5  # nats, beside those of the worst beacon
 _PINNING = 3  # beacons; two leave a mirror image
+_SURVEY_HOLDS = 30.0  # s without one range that agrees
+ORDINARY = 8.0  # range sigmas, up to which multipath and the like may pass for an offset or a shift
 _BEST_SURVEY = 1e-3  # m
 _DILUTION = 3.0  # most of a wrong survey goes into the position, and only the rest shows as misfit
 
@@ -41,6 +43,13 @@ class Entry:
     since: float = -math.inf
     watch: Watch = field(default_factory=Watch)
     held_at: float = -math.inf
+    moves: bool = False
+    own: tuple[Unknown | None, Unknown | None] = (None, None)
+    """The error of its depth and the offset of its ranges, where they are estimated."""
+
+    @property
+    def own_states(self) -> list[int]:
+        return [one.index if one else -1 for one in self.own]
 
     @property
     def agreement(self) -> Agreement:
@@ -75,6 +84,8 @@ class BeaconField:
             and self._ekf.heading_is_referenced
         ):
             entry.block = self._add_survey(ranged.beacon, *entry.survey)
+            for one in self.surveys[ranged.beacon]:
+                one.ordinary = ORDINARY * ranged.sigma
         if entry.block is None:
             self._channel.keep(ranged.t, ranged.reading, ranged.sigma, 0.0, self.noise.span)
             return None
@@ -99,7 +110,7 @@ class BeaconField:
     def _update(self, entry: Entry, ranged: Ranged, keep: bool) -> Verdict:
         assert entry.block is not None
         share = min(entry.agreement.share, _MOST_SHARE) if self._channel.model.outliers else 1.0
-        landmark = entry.block.tolist()
+        landmark = entry.block.tolist() + entry.own_states
         return self._channel.update(ranged.t, ranged.reading, ranged.sigma, landmark, share, self.noise.span, keep)
 
     def _hold(self, entry: Entry, ranged: Ranged) -> None:
@@ -122,9 +133,15 @@ class BeaconField:
         """Whether a beacon's ranges have disagreed for too long to be a burst of multipath."""
         entry = self.entries[name]
         # A survey stands against ranges until other beacons show that the vehicle is not the one that is lost.
+        if entry.survey and (entry.moves or self._ekf.time - entry.agreement.agreed_at < _SURVEY_HOLDS):
+            return False
         others = [one for one in self.entries.values() if one.survey and one.block is not None and one is not entry]
         is_alone = entry.survey is None or sum(not one.agreement.statistic for one in others) >= _PINNING
-        return is_alone and entry.agreement.statistic >= 3 * DOUBTED and entry.agreement.misses >= self._patience
+        return (
+            is_alone
+            and entry.agreement.statistic >= 3 * DOUBTED
+            and entry.agreement.misses >= self._patience
+        )
 
     def give_up(self, name: str) -> float:
         """Take a beacon out of the filter, to be located again. Gives the time since which it has disagreed."""
@@ -133,7 +150,7 @@ class BeaconField:
         former = self._state.position(int(entry.block[0]))
         if entry.survey is None:
             self._state.remove(entry.block)
-        self.entries[name] = Entry(candidates=[former], former=former, since=entry.agreement.since)
+        self.entries[name] = Entry(candidates=[former], former=former, since=entry.agreement.since, own=entry.own)
         return entry.agreement.since
 
     def propose(self, name: str, starts: Sequence[complex], odds: float) -> bool:
@@ -150,7 +167,7 @@ class BeaconField:
         # Errors beyond the stated ones tend to be correlated, so they weigh less as evidence than their number says.
         if not placement.is_sound(best) or (rival and rival.cost - best.cost < odds * max(best.factor, 1.0)):
             return False
-        entry.block, entry.candidates = placement.adopt(best), []
+        entry.block, entry.candidates = placement.adopt(best, entry.own_states), []
         entry.watch = Watch(min(best.inliers / len(held), _MOST_SHARE))
         entry.agreement.agreed = round(best.inliers)
         self.noise.learn(best.factor**2 * best.inliers, best.inliers)
@@ -168,10 +185,10 @@ class BeaconField:
             return None
         ranged = [one for one, _ in recent]
         ranges, sigmas, heights = columns_of(ranged)
-        scale, bias = (state.x[one.index] for one in self._channel.calibrations)
+        scale, bias = (state.x[one.index] for one in self._channel.calibrations[:2])
         radii = np.sqrt(np.maximum(((ranges - bias) * math.exp(-scale)) ** 2 - heights**2, 1e-6))
         path = np.array([self._past.at(one.t).position(state) for one in ranged]) - state.position()
-        beacons = np.array([state.position(int(located[one.beacon][0])) for one in ranged])
+        beacons = np.array([state.position(int(located[one.beacon][0])) + one.moved for one in ranged])
         found = relocate(path, beacons, radii, self.noise.factor * sigmas)
         if found is None:
             return None

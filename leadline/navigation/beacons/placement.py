@@ -17,7 +17,7 @@ from leadline.navigation.estimators.channel import Channel
 from leadline.navigation.estimators.cloned_poses import ClonedPoses
 from leadline.navigation.estimators.robust import Cauchy, Mixture
 from leadline.navigation.geometry import mirrored
-from leadline.navigation.models.instruments import predict_ranges
+from leadline.navigation.models.instruments import ELAPSED, predict_ranges
 
 _LEAST_INLIERS = 10
 _LEAST_EVIDENCE = 15.0  # nats by which a beacon must explain its ranges better than clutter does
@@ -56,8 +56,9 @@ class Placement:
     def __init__(self, channel: Channel, past: ClonedPoses, ranged: Sequence[Ranged], noise: RangeNoise) -> None:
         state = channel.ekf.state
         self._channel, self._state, self._ranged, self._noise = channel, state, ranged, noise
-        self._calibration = np.array([one.index for one in channel.calibrations])
+        self._calibration = np.array([one.index for one in channel.calibrations[:2]])
         self._ranges, self._sigmas, self._heights = columns_of(ranged)
+        self._ranges -= state.x[channel.calibrations[2].index] * np.array([one.reading[ELAPSED] for one in ranged])
         pasts = [past.at(one.t) for one in ranged]
         before, after = np.array([(one.before, one.after) for one in pasts]).T
         blend = np.array([one.blend for one in pasts])[:, None]
@@ -96,15 +97,20 @@ class Placement:
         sag = float(across @ fit.covariance @ across) / (2 * distance)
         return sag < _MOST_SAG * fit.factor * float(np.median(self._sigmas))
 
-    def adopt(self, fit: Fit) -> Indices:
-        """Move the filter to the fit, add the beacon, and take in its ranges linearised there."""
+    def adopt(self, fit: Fit, own: Sequence[int]) -> Indices:
+        """Move the filter to the fit, add the beacon, and take in its ranges linearised there.
+
+        `own` are the states of its depth and its offset.
+        """
         state = self._state
         state.correct(self._effect @ fit.correction)
         vague = _VAGUE * (np.trace(fit.covariance) + state.P[0, 0] + state.P[1, 1])
         block = state.add([fit.position.real, fit.position.imag], [vague, vague], point=True)
         for one, weight in zip(self._ranged, fit.weights.tolist(), strict=True):
             if weight > _LEAST_WEIGHT:
-                indices, H, _ = self._channel.linearise(one.t, np.array([one.reading]), one.sigma, block.tolist())
+                indices, H, _ = self._channel.linearise(
+                    one.t, np.array([one.reading]), one.sigma, [*block.tolist(), *own]
+                )
                 state.update(indices, H, np.zeros(1), np.array([(fit.factor * one.sigma) ** 2 / weight]))
         return block
 

@@ -22,6 +22,8 @@ class Ranged(NamedTuple):
     sigma: float
     height: float
     reading: tuple[float, ...]
+    moved: complex = 0j
+    """Where a beacon that moves said it was."""
 
 
 def columns_of(ranged: Sequence[Ranged]) -> tuple[Floats, Floats, Floats]:

@@ -39,7 +39,7 @@ class Stays:
             else:
                 block = smoother.add_landmark([stay.position.real, stay.position.imag])
             own = ranges.readings[:, BEACON] == stay.beacon
-            ranges.landmarks[own & ((ranges.t >= stay.since) | (ranges.landmarks[:, 0] < 0))] = block
+            ranges.landmarks[own & ((ranges.t >= stay.since) | (ranges.landmarks[:, 0] < 0)), :2] = block
             self._blocks.append((stay.beacon, block))
         self.last = dict(self._blocks)
 
@@ -51,7 +51,7 @@ class Stays:
                 rows = ranges.landmarks[:, 0] == block[0]
                 explained = ranges.inliers(x)[rows].sum()
                 for choice in (self.last[beacon], block):
-                    ranges.landmarks[rows] = choice
+                    ranges.landmarks[rows, :2] = choice
                     ranges.wire(x)
                     if ranges.inliers(x)[rows].sum() >= _SAME_PLACE * explained:
                         break
@@ -75,6 +75,6 @@ class Stays:
             )
             misses = (abs(tried[:, None] - centres) - radii) / ranges.stated[own]
             best = int(np.argmin(Cauchy()(misses**2)[0].sum(axis=1)))
-            ranges.landmarks[own], smoother.x[block] = block, (tried[best].real, tried[best].imag)
+            ranges.landmarks[own, :2], smoother.x[block] = block, (tried[best].real, tried[best].imag)
             moved |= bool(abs(tried[best] - tried[0]) > _ELSEWHERE * np.median(radii))
         return moved

@@ -81,7 +81,7 @@ class Channel:
     def lookup(self, t: float, sigma: float, landmark: Sequence[int] = ()) -> Lookup:
         """The model's values at the time of a measurement, as a function of the present state."""
         ekf, model, state = self.ekf, self.model, self.ekf.state
-        terms = self._terms + [(model.landmark_at + k, index, 1.0) for k, index in enumerate(landmark)]
+        terms = self._terms + [(model.landmark_at + k, index, 1.0) for k, index in enumerate(landmark) if index >= 0]
         terms += [(model.wander_at + k, one.index, sigma) for k, one in enumerate(self.wander)]
         if not model.is_aid:
             return _lookup(state.known, terms)

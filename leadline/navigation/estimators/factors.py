@@ -101,12 +101,13 @@ class Measurements:
         for k, unknown in enumerate(source.calibrations):
             lookup = _extended(lookup, OWN + k, *self._calibrations.terms(unknown, t))
         for k in range(model.landmark_size):
-            lookup = _extended(lookup, model.landmark_at + k, self.landmarks[:, k : k + 1], np.ones((len(t), 1)))
+            if (self.landmarks[:, k] >= 0).any():
+                lookup = _extended(lookup, model.landmark_at + k, self.landmarks[:, k : k + 1], np.ones((len(t), 1)))
         for k, unknown in enumerate(source.wander):
             columns, weights = self._calibrations.terms(unknown, t)
             if columns[0, 0] >= 0:
                 lookup = _extended(lookup, model.wander_at + k, columns, weights * self.stated[:, None])
-        self.usable: Mask = usable & (abs(overhang) <= _OVERHANG) & (self.landmarks >= 0).all(axis=1)
+        self.usable: Mask = usable & (abs(overhang) <= _OVERHANG) & (self.landmarks[:, :1] >= 0).all(axis=1)
         lookup.columns[~self.usable] = -1
         self._lookup, self.columns, self.offset = lookup, lookup.columns, offset
         if isinstance(self.loss, Weighted):
@@ -151,7 +152,7 @@ class Measurements:
 
     def cost_beyond_the_track(self, x: Floats) -> float:
         """A clock's offset moves rows off the track's ends. They are taken to fit as well as the rest."""
-        beyond = int((~self.usable & (self.landmarks >= 0).all(axis=1)).sum())
+        beyond = int((~self.usable & (self.landmarks[:, :1] >= 0).all(axis=1)).sum())
         return beyond * float(self.loss(self.squares(x))[0].sum()) / max(int(self.usable.sum()), 1) if beyond else 0.0
 
     def trust(self, rows: Mask, scale: float) -> None:

@@ -80,7 +80,8 @@ class Filter:
         """Those that every motion model reads, by their place among its values."""
         self.velocity_sigmas = [1.0] * (MOVING - len(POSE))
         """The prior of the velocity, whenever a model that keeps it takes over."""
-        self.depth_is_measured = self.heading_is_referenced = self.position_is_referenced = False
+        self.depth_is_measured = self.depth_is_estimated = False
+        self.heading_is_referenced = self.position_is_referenced = False
         self.frame = self.recoveries = 0
         self.probation = Probation()
         self.cloned: ClonedPoses | None = None

@@ -31,6 +31,8 @@ class Unknown:
     widened: Calibration | None = None
     """The prior that has taken the stated one's place, since the data contradict that."""
     is_reported: bool = True
+    ordinary: float = 0.0
+    """Up to this size it is no fault, whatever its prior says."""
 
     @property
     def belief(self) -> Calibration:

@@ -133,7 +133,11 @@ class Smoother:
         rows += [(self.constants[one], -pull, 1.0) for one, pull in self._pulls.items()]
         for velocity in track.columns[track.velocity_starts, len(POSE) :].tolist():
             rows += zip(velocity, [0.0] * len(velocity), ekf.velocity_sigmas, strict=True)
-        free = {NORTH: ekf.position_is_referenced, EAST: ekf.position_is_referenced, DEPTH: ekf.depth_is_measured}
+        free = {
+            NORTH: ekf.position_is_referenced,
+            EAST: ekf.position_is_referenced,
+            DEPTH: ekf.depth_is_measured or ekf.depth_is_estimated,
+        }
         free[HEADING] = ekf.heading_is_referenced or ekf.position_is_referenced
         for quantity in POSE:
             column = int(track.columns[-1 if self._floats and quantity != DEPTH else 0, quantity])
@@ -147,7 +151,10 @@ class Smoother:
         columns, means, widths = np.array(rows).T
         loose = [one for one in self.constants if one not in self.held]
         # A survey gives way only to a review, which has weighed the other explanations.
-        stated = [one for one in loose if not one.is_reported or not ekf.learns]
+        # With no sensor of the motion, the track can bend to suit any calibration, so none may stray far either.
+        may_stray = ekf.learns and any(steps.model.size == len(POSE) for steps in self.motions)
+        may_stray |= ekf.learns and any(FORWARD in sensor.model.reads for sensor in self.sensors)
+        stated = [one for one in loose if not (one.is_reported and may_stray)]
         factors = [
             priors(columns.astype(np.int64), means, widths),
             self._beliefs([one for one in loose if one not in stated]),

@@ -125,22 +125,30 @@ def _slant(north: float, east: float, down: float, log_scale: float) -> tuple[fl
     return scale * length, scale / length
 
 
-RANGE, BEACON, BEACON_DEPTH, SLANT = range(4)
-"""A range's reading. BEACON is its number. SLANT is 1 if the vehicle's depth counts, and 0 if it is taken as zero."""
-RANGE_SCALE, RANGE_BIAS, BEACON_NORTH, BEACON_EAST = range(OWN, OWN + 4)
+RANGE, BEACON, BEACON_DEPTH, SLANT, ARM_AHEAD, ARM_ABEAM, MOVED_NORTH, MOVED_EAST, ELAPSED = range(9)
+"""A range's reading. BEACON is its number. SLANT is 1 if the vehicle's depth counts, and 0 if it is taken as zero.
+The arm is the transducer's, levelled. A beacon that moves reported the place MOVED, and its states are that's error."""
+RANGE_SCALE, RANGE_BIAS, RANGE_DRIFT, BEACON_NORTH, BEACON_EAST, BEACON_SINK, BEACON_OFFSET = range(OWN, OWN + 7)
 
 
 @kernel(LINEARISE, allocates=False)
 def ranging(readings: Floats, values: Floats, residuals: Floats, jacobians: Floats) -> None:
-    """range = exp(scale) |beacon - position| + bias"""
+    """range = exp(scale) |beacon - transducer| + bias + drift elapsed + the beacon's own offset"""
     for row in range(len(readings)):
-        at, J, slant = values[row], jacobians[row, 0], readings[row, SLANT]
-        north, east = at[BEACON_NORTH] - at[NORTH], at[BEACON_EAST] - at[EAST]
-        down = readings[row, BEACON_DEPTH] - slant * at[DEPTH]
+        at, J, reading = values[row], jacobians[row, 0], readings[row]
+        arm = complex(reading[ARM_AHEAD], reading[ARM_ABEAM])
+        if arm != 0:
+            arm *= complex(math.cos(at[HEADING]), math.sin(at[HEADING]))
+        north = at[BEACON_NORTH] + reading[MOVED_NORTH] - at[NORTH] - arm.real
+        east = at[BEACON_EAST] + reading[MOVED_EAST] - at[EAST] - arm.imag
+        down = reading[BEACON_DEPTH] + at[BEACON_SINK] - reading[SLANT] * at[DEPTH]
         scaled, slope = _slant(north, east, down, at[RANGE_SCALE])
-        residuals[row, 0] = readings[row, RANGE] - scaled - at[RANGE_BIAS]
-        J[NORTH], J[EAST], J[DEPTH] = slope * north, slope * east, slope * down * slant
-        J[BEACON_NORTH], J[BEACON_EAST], J[RANGE_SCALE], J[RANGE_BIAS] = -J[NORTH], -J[EAST], -scaled, -1.0
+        offset = at[RANGE_BIAS] + at[RANGE_DRIFT] * reading[ELAPSED] + at[BEACON_OFFSET]
+        residuals[row, 0] = reading[RANGE] - scaled - offset
+        J[NORTH], J[EAST], J[DEPTH] = slope * north, slope * east, slope * down * reading[SLANT]
+        J[HEADING] = J[EAST] * arm.real - J[NORTH] * arm.imag
+        J[BEACON_NORTH], J[BEACON_EAST], J[BEACON_SINK] = -J[NORTH], -J[EAST], -slope * down
+        J[RANGE_SCALE], J[RANGE_BIAS], J[RANGE_DRIFT], J[BEACON_OFFSET] = -scaled, -1.0, -reading[ELAPSED], -1.0
 
 
 @kernel("void(c16[::1], f8[::1], f8[::1], f8[::1], c16[::1], f8[::1])", allocates=False)

@@ -22,6 +22,9 @@ class Ping(NamedTuple):
     directions: Floats
     ranges: Floats
     sigma: float
+    arm: complex = 0j
+    """From the vehicle to the sonar's head, whose `depth` this is."""
+    heading: float = 0.0
 
     @property
     def footprints(self) -> Points:

@@ -118,6 +118,8 @@ def _range_offset(ranges: BeaconRanges, estimate: Estimator) -> None:
 def _surveys(ranges: BeaconRanges, estimate: Estimator) -> None:
     assert ranges.field
     for name, stated in ranges.field.surveys.items():
+        if ranges.field.entries[name].moves:
+            continue
         entry, (north, east) = ranges.field.entries[name], map(estimate, stated)
         place, sigma = complex(north.value, east.value), math.hypot(north.sigma, east.sigma)
         if entry.survey is None and entry.block is None:
@@ -129,7 +131,7 @@ def _surveys(ranges: BeaconRanges, estimate: Estimator) -> None:
                 math.sqrt(ranges.state.P.diagonal()[entry.block].sum()),
             )
         miss = place - complex(stated[0].mean, stated[1].mean)
-        ordinary = max(_MISPLACED * stated[0].prior.sigma, ranges.channels[0].calibrations[1].prior.sigma)
+        ordinary = max(_MISPLACED * stated[0].prior.sigma, stated[0].ordinary)
         east_of = -1 if ranges.is_mirrored else 1
         text = (
             f"Its ranges put it {abs(miss):.3g} m from its stated place, at north {place.real:.1f}, "

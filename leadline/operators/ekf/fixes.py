@@ -32,6 +32,10 @@ class FixStage(Sensor):
         noise.FIX_WANDER, "The size of the error that wanders, in sigmas of a fix", minimum=0, maximum=100
     )
     wander_time: float = param(noise.FIX_WANDER_TIME, "The correlation time of that error, s", above=0)
+    launch: tuple[float, float] | None = param(
+        None, "North and east of the start, where no fix gives it, m", minimum=-1e8, maximum=1e8
+    )
+    launch_sigma: float = param(noise.FIX_SIGMA, "The error of that, m", above=0, maximum=1e5)
 
     reads, residual_size = ("north", "east"), 2
     linearise, outliers_are_a_fault = staticmethod(instruments.fix), True
@@ -41,6 +45,13 @@ class FixStage(Sensor):
         self._placed_at, self._frozen = -math.inf, Rows(("t", "north", "east", "sigma"))
         self._last: tuple[tuple[float, float], complex] | None = None
         """The last reading, and the dead reckoning when it first came."""
+
+    def _settles(self) -> bool:
+        return self.launch is not None
+
+    def settle(self) -> None:
+        if self.launch and not self.ekf.position_is_referenced and self.ekf.began < math.inf:
+            self.on_fix(Fix(self.ekf.began, *self.launch, sigma=self.launch_sigma))
 
     def noise(self, fix: Fix) -> float:
         return noise.stated(fix.sigma, self.sigma or noise.FIX_SIGMA)

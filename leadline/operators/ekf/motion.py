@@ -20,6 +20,7 @@ _ANY_HEADING = math.pi**2  # a greater variance says no more, but would blow up 
 _START_PATIENCE = 5.0  # s for which another motion model may speak first
 _TURN_RATE_SIGMA, _STILL = 0.1, 1e-5  # rad/s
 _VELOCITY_HOLDS = 30.0  # s
+_ACCELERATION_MEMORY = 30.0  # s
 _NO_SWING = (0.0, 0.0, 0.0, 0.0)
 
 
@@ -84,7 +85,9 @@ class OdometryMotion(_Modelled):
         if stood_in:
             self.count("dropped")
             return
-        climb = math.hypot(distance, sigma) * ekf.depth_is_measured  # odometry says nothing of depth
+        climb = math.hypot(distance, sigma) * (
+            ekf.depth_is_measured or ekf.depth_is_estimated
+        )  # odometry says nothing of depth
         step = motion.odometry_step(complex(row.forward, row.starboard), turn, sigma, sigma_turn, drift, climb)
         self.step(row.t, step, None if ekf.compass_heading is None else harmonics(ekf.compass_heading + turn))
 
@@ -110,6 +113,8 @@ class ConstantVelocity(_Modelled):
     def start(self) -> None:
         super().start()
         self._was_blind, self._turns, self.unmeasured_acceleration = False, True, 0.0
+        self._walk: float | None = None
+        self._last_velocity = 0j
         self._sigmas = np.array([self.speed_sigma, self.speed_sigma, self.speed_sigma / 4, _TURN_RATE_SIGMA])
         self._velocity = self.state.velocity = self.state.add(np.zeros(4), self._sigmas**2)
         self._rate, self.ekf.velocity_sigmas = int(self._velocity[-1]), self._sigmas.tolist()
@@ -125,6 +130,16 @@ class ConstantVelocity(_Modelled):
 
     def _forget_velocity(self, scale: float) -> None:
         self.state.predict(self._velocity, self.state.x[self._velocity], np.zeros((4, 4)), (scale * self._sigmas) ** 2)
+
+    def _learn_acceleration(self, dt: float) -> float:
+        """Where the aids alone show the velocity, their corrections to it add up to its random walk."""
+        velocity, prior = complex(*self.state.x[self._velocity[:2]]), max(self.acceleration, self.unmeasured_acceleration)
+        change, self._last_velocity = abs(velocity - self._last_velocity) ** 2 / 2, velocity
+        if self._walk is None:
+            self._walk, change = prior**2, 0.0
+        kept = math.exp(-dt / _ACCELERATION_MEMORY)
+        self._walk = min(kept * self._walk + change / _ACCELERATION_MEMORY, noise.MOST_ACCELERATION**2)
+        return math.sqrt(self._walk)
 
     def advance(self, t: float) -> bool:
         ekf = self.ekf
@@ -146,7 +161,8 @@ class ConstantVelocity(_Modelled):
                 ekf.inflate(vehicle.VELOCITY, (self._sigmas**2).tolist(), since)
         acceleration = self.acceleration * (self.calm if blind else 1.0)
         if not ekf.has_velocity_sensor:
-            acceleration = max(acceleration, self.unmeasured_acceleration)
+            learnt = self._learn_acceleration(dt) if ekf.position_is_referenced and ekf.learns else 0.0
+            acceleration = max(acceleration, self.unmeasured_acceleration, learnt)  # a calm spell promises nothing
         turn_acceleration = self.turn_acceleration * (self.calm if blind and not ekf.heading_is_referenced else 1.0)
         if ekf.heading_matters != self._turns:
             self._turns = ekf.heading_matters

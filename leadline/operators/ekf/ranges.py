@@ -3,30 +3,33 @@
 import cmath
 import math
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from msgspec.structs import replace
 
-from leadline.navigation.beacons.field import BeaconField, Entry
-from leadline.navigation.beacons.ranging import Ranged, RangeNoise
+from leadline.navigation.beacons.field import ORDINARY, BeaconField, Entry
+from leadline.navigation.beacons.ranging import RangeNoise
 from leadline.navigation.beacons.smoothing import Stay, Stays
 from leadline.navigation.estimators.factors import Measurements
 from leadline.navigation.estimators.history import Suspects
 from leadline.navigation.estimators.smoother import Smoother
 from leadline.navigation.geometry import rigid_fit
-from leadline.navigation.models import instruments, noise
+from leadline.navigation.models import instruments, noise, vehicle
 from leadline.navigation.models.vehicle import Calibration
 from leadline.operators.contract import Output, optional
+from leadline.operators.ekf.range_readings import place_of_mover, ranged
 from leadline.operators.ekf.sensor import Sensor, SensorInSmoother
+from leadline.operators.ekf.smoothed_beacons import SmoothedBeacons
 from leadline.operators.parameters import param
-from leadline.operators.ranging import has_room
+from leadline.operators.ranging import depth_of, has_room
 from leadline.operators.tracking.beacon_file import BeaconFile
-from leadline.streams.estimates import Ambiguity, Beacon, Candidate, CheckedRange, Vote
-from leadline.streams.messages import Message, Range
+from leadline.streams.estimates import Ambiguity, Beacon, Candidate, CheckedRange, Reply, Vote, arm_of
+from leadline.streams.messages import Range
 
 _ALARMING = 8.0  # nats
-_LEAST_SUPPORT = 5  # ranges that must bear a beacon out in the smoother
+_OUT_OF_PLANE = 2.0  # range sigmas by which beacons must leave one plane, to tell above from below
+_STEADY_FIX = 0.7  # sigmas of a moving beacon's fixes, which no number of them averages out
 _ODD_SCALE = 0.15
 _PROVEN, _UNEASY = 15, 2.0  # ranges; nats
 _FAR_OFF = 0.3  # of the usual range, as the sigma of a common offset or of a misplaced beacon
@@ -41,14 +44,24 @@ class BeaconRanges(Sensor):
     several beacons disagree at once, and locates a beacon again when it alone does.
     """
 
-    beacon_depth: float | None = param(
-        None, "Depth of the beacons; without it ranges are horizontal, m", minimum=-1e4, maximum=1e5
+    beacon_depth: float | dict[str, float] | None = param(
+        None, "Depth of the beacons, or of each by name; without it ranges are horizontal, m", minimum=-1e4, maximum=1e5
     )
     scale_sigma: float = param(noise.RANGE_SCALE_SIGMA, "Prior error of the range scale", minimum=0, maximum=0.5)
     log_odds: float = param(
         12.0, "By how much a located beacon must beat its best rival; a candidate needs twice as much", minimum=0
     )
     patience: int = param(30, "Disagreeing ranges after which a beacon counts as moved or misplaced", minimum=5)
+    surveyed: str | None = param(None, "A CSV file of the beacons whose places are known, in the frame of the fixes")
+    depth_sigma: float = param(
+        0.0, "Prior error of each beacon's depth, which is then estimated, m", minimum=0, maximum=1e4
+    )
+    offset_sigma: float | None = param(
+        None,
+        "Prior size of each beacon's own range offset, m; by default estimated only where its place is known",
+        minimum=0,
+        maximum=1e4,
+    )
 
     beacons = Output(Beacon, "The map, at the end")
     candidates = Output(Candidate, "The places of beacons that are still ambiguous, at the end")
@@ -56,14 +69,14 @@ class BeaconRanges(Sensor):
     ambiguities = Output(Ambiguity, "After each vote on a beacon that is not yet located")
     ranges = Output(CheckedRange, "The verdict on each range")
 
-    reads, landmark_size = ("north", "east", "depth"), 2
+    reads, landmark_size = ("north", "east", "depth"), 4
     noise_name, noise_scales = "range_noise_factor", (0.1, RangeNoise.MOST_OPTIMISTIC)
     linearise = staticmethod(instruments.ranging)
 
     def start(self) -> None:
         self.range_noise = RangeNoise()
         self.field: BeaconField | None = None
-        self.survey: BeaconFile | None = None
+        self.survey = BeaconFile(Path(self.surveyed)) if self.surveyed else None
         self.is_mirrored = False
         """Whether `survey` is the mirror image of the user's file."""
         self._numbers: dict[str, int] = {}
@@ -71,26 +84,62 @@ class BeaconRanges(Sensor):
         """Of beacons that were given up, each with the number of frame changes by then."""
         self._vote, self._vote_until = True, -math.inf
 
-    def _open_field(self, sigma: float) -> BeaconField:
+    def _open_field(self, first: Range, sigma: float) -> BeaconField:
+        one_way = isinstance(first, Reply) and first.one_way
         self.range_scale = Calibration(self.scale_sigma, "factor", usual=min(noise.SOUND_SPEED_SIGMA, self.scale_sigma))
-        self.range_bias = Calibration(sigma, "m")
-        return BeaconField(self.open_channel(instruments.SLANT + 1), self.range_noise, self.patience)
+        self.range_bias = Calibration(noise.ONE_WAY_OFFSET if one_way else sigma, "m")
+        self.range_drift = Calibration(noise.ONE_WAY_DRIFT * one_way, "m/s")
+        if any(arm_of(first)[:2]):
+            vars(self)["reads"] = (*self.reads, "heading")
+        if self.survey and not self.ekf.depth_is_measured and self.survey.out_of_plane() > _OUT_OF_PLANE * sigma:
+            depths = [depth for depth in self.survey.depths if math.isfinite(depth)]
+            spread = max(depths) - min(depths) + self.range_noise.typical / 10
+            self.state.predict([vehicle.DEPTH], [sum(depths) / len(depths)], [[0.0]], [spread**2])
+            self.ekf.depth_is_estimated = True
+        channel = self.open_channel(instruments.ELAPSED + 1)
+        channel.calibrations[1].ordinary = ORDINARY * sigma
+        return BeaconField(channel, self.range_noise, self.patience)
+
+    def _enter(self, field: BeaconField, message: Range, sigma: float) -> None:
+        """What is known beforehand of a beacon that is not in the state yet."""
+        name, owner = message.beacon, self.channels[0].name
+        self._numbers.setdefault(name, len(self._numbers))
+        entry = field.entries.setdefault(name, Entry())
+        if isinstance(message, Reply) and message.beacon_sigma and place_of_mover(message) is not None:
+            entry.survey, entry.moves = (0j, _STEADY_FIX * message.beacon_sigma), True
+        elif self.survey and name not in field.surveys:
+            entry.survey = self.survey.place_of(name, self.ekf.crs)
+        offset = noise.BEACON_OFFSET * sigma * bool(entry.survey) if self.offset_sigma is None else self.offset_sigma
+        priors = ("depth_error", self.depth_sigma * (not entry.moves)), ("range_offset", offset)
+        sink, own = (
+            self.ekf.unknown(owner, f"{what} {name}", Calibration(size, "m")) if size else None for what, size in priors
+        )
+        entry.own = sink, own
+
+    def _depth_of(self, message: Range) -> float | None:
+        if place_of_mover(message) is not None:  # one that states no depth is at the surface
+            return (message.beacon_depth if isinstance(message, Reply) else None) or 0.0
+        depth = self.survey.depth_of(message.beacon) if self.survey else None
+        return depth_of(self.beacon_depth, message.beacon) if depth is None else depth
 
     def on_range(self, message: Range) -> None:
-        name = message.beacon
+        name, ekf = message.beacon, self.ekf
         if self._screen.is_copy(message) or not self.is_current(message):
             return
-        if (name not in self._numbers and not has_room(self, len(self._numbers))) or self._screen.is_frozen(
-            message.t, (message.range,), name
-        ):
+        if name not in self._numbers and not has_room(self, len(self._numbers)):
+            return
+        if self._screen.is_frozen(message.t, (message.range,), name):
             return
         self.range_noise.add(message.range, bool(message.sigma or self.sigma))
         sigma = noise.range_sigma(message.sigma or self.sigma, self.range_noise.typical)
-        field = self.field = self.field or self._open_field(sigma)
-        if name not in self._numbers:
-            self._numbers[name] = len(self._numbers)
-            field.entries[name] = Entry(survey=self.survey.place_of(name) if self.survey else None)
-        verdict = field.add(self._ranged(message, sigma))
+        field = self.field = self.field or self._open_field(message, sigma)
+        if name not in field.entries or field.entries[name].block is None:
+            self._enter(field, message, sigma)
+        if field.entries[name].moves and place_of_mover(message) is None:
+            self.count("dropped")
+            return
+        knows_depth = ekf.depth_is_measured or ekf.depth_is_estimated or ekf.has_velocity_sensor
+        verdict = field.add(ranged(ekf, message, self._numbers[name], sigma, self._depth_of(message), knows_depth))
         if verdict is None:
             self.count("held until located")
             self.ranges.emit(CheckedRange(message.t, name, message.range, "unlocated"))
@@ -104,14 +153,6 @@ class BeaconRanges(Sensor):
         if not verdict.inlier:
             self._troubleshoot(field, name)
         self._form_vote(field)
-
-    def _ranged(self, message: Range, sigma: float) -> Ranged:
-        ekf, depth = self.ekf, self.survey.depth_of(message.beacon) if self.survey else None
-        depth = self.beacon_depth if depth is None else depth
-        slant = depth is not None and (ekf.depth_is_measured or ekf.has_velocity_sensor)
-        height = (depth or 0.0) - slant * ekf.pose_at(message.t).depth
-        reading = message.range, self._numbers[message.beacon], depth or 0.0, float(slant)
-        return Ranged(message.t, message.beacon, message.range, sigma, height, reading)
 
     @optional
     def on_beacon(self, vote: Vote) -> None:
@@ -177,7 +218,7 @@ class BeaconRanges(Sensor):
             self.warn(f"beacon {name} stopped agreeing at t={since:.1f}: it has moved, or was misplaced")
 
     def _map_changed(self, field: BeaconField) -> None:
-        mapped = [entry.block for entry in field.entries.values() if entry.block is not None and not self.survey]
+        mapped = [entry.block for entry in field.entries.values() if entry.block is not None and not field.surveys]
         self.ekf.set_landmarks(self, [index for block in mapped for index in block.tolist()])
 
     def _form_vote(self, field: BeaconField) -> None:
@@ -228,12 +269,12 @@ class BeaconRanges(Sensor):
     def suspects(self) -> Suspects:
         assert self.field
         far_off = Calibration(_FAR_OFF * self.range_noise.typical, "m")
-        surveyed = {name: entry for name, entry in self._watched().items() if entry.survey}
+        surveyed = {name: entry for name, entry in self._watched().items() if entry.survey and not entry.moves}
         worst = sorted(surveyed, key=lambda name: -surveyed[name].agreement.statistic - surveyed[name].watch.variance)
         misplaced = [dict.fromkeys(self.field.surveys[name], far_off) for name in worst[:_MOST_SUSPECTED]]
         usual, bias = super().suspects().usual, self.channels[0].calibrations[1]
         usual[bias] = far_off
-        if not surveyed and len(self._watched()) < _SHOW_OFFSET:
+        if not self.field.surveys and len(self._watched()) < _SHOW_OFFSET:
             del usual[bias]
         return Suspects(usual, misplaced)
 
@@ -250,7 +291,7 @@ class BeaconRanges(Sensor):
 
     def _beliefs(self) -> Iterator[Beacon | Candidate]:
         for name, entry in sorted(self.field.entries.items()) if self.field else ():
-            if entry.block is not None:
+            if entry.block is not None and not entry.moves:
                 yield self._beacon(name, entry)
             for rank, place in enumerate(entry.candidates, 1):
                 yield Candidate(self.time, name, place.real, place.imag, rank)
@@ -278,10 +319,26 @@ class BeaconRanges(Sensor):
                     "ranges and motion differ in scale by over 15%: check their units, and that ranges are one-way"
                 )
             self.figure(self.noise_name, field.noise.factor)
-        if self.beacon_depth is not None and not self.ekf.depth_is_measured:
-            self.warn("beacon_depth is set but no depth was measured, so the vehicle was taken to start at depth 0")
-        if self.beacon_depth is None and self.ekf.depth_is_measured and not self.survey:
+        self._warn_of_setup(field)
+
+    def _warn_of_setup(self, field: BeaconField) -> None:
+        ekf, known = self.ekf, [entry for entry in field.entries.values() if entry.survey]
+        has_depths = self.beacon_depth is not None or (
+            self.survey and len(set(filter(math.isfinite, self.survey.depths))) > 1
+        )
+        if has_depths and not (ekf.depth_is_measured or ekf.depth_is_estimated):
+            self.warn(
+                "no depth was measured, and beacons in one plane cannot tell above from below, so the vehicle was taken to start at depth 0"
+            )
+        if self.beacon_depth is None and ekf.depth_is_measured and len(known) < len(field.entries):
             self.warn("ranges were taken as horizontal; set beacon_depth if the beacons are not at the vehicle's depth")
+        if known and not field.surveys:
+            self.warn(
+                "beacons with known places were not used, since nothing placed the vehicle among them: "
+                "give a fix or `start`, or use the graph beacon-tracking"
+            )
+        if self.survey and ekf.crs and not self.survey.degrees:
+            self.warn("the beacon file has no latitude and longitude, so it was taken to be in the frame of the fixes")
 
     def in_smoother(self, measurements: Measurements, smoother: Smoother) -> SensorInSmoother:
         assert self.field
@@ -289,41 +346,4 @@ class BeaconRanges(Sensor):
         for stay, frame in self._former_stays:
             turn, shift = cmath.exp(1j * smoother.frames.angles[frame]), complex(smoother.frames.shifts[frame])
             stays.append(stay if stay.survey else stay._replace(position=turn * stay.position + shift))
-        return _SmoothedBeacons(self, list(self._numbers), Stays(measurements, smoother, stays))
-
-
-class _SmoothedBeacons(SensorInSmoother):
-    seeds_landmarks = True
-
-    def __init__(self, stage: BeaconRanges, names: list[str], stays: Stays) -> None:
-        super().__init__(stays.ranges, stays.smoother)
-        self._stage, self._names, self._stays = stage, names, stays
-
-    def seed(self) -> bool:
-        return self._stays.seed()
-
-    def revise(self) -> None:
-        self._stays.join()
-
-    def landmark_states(self) -> Iterator[tuple[int, int]]:
-        for name, entry in self._stage._watched().items():
-            if entry.block is not None and not entry.survey:
-                yield from zip(entry.block.tolist(), self._stays.last[self._names.index(name)].tolist(), strict=True)
-
-    def messages(self) -> Iterator[Message]:
-        ranges, x = self.measurements, self.smoother.x
-        inliers, residuals = ranges.inliers(x), np.where(ranges.usable, ranges.residuals(x)[:, 0], None).tolist()  # type: ignore[call-overload]
-        verdicts = np.where(inliers, "inlier", np.where(ranges.usable, "outlier", "unlocated")).tolist()
-        for t, (distance, number, *_), *judged in zip(
-            ranges.t.tolist(), ranges.readings.tolist(), verdicts, residuals, strict=True
-        ):
-            yield CheckedRange(t, self._names[int(number)], distance, *judged)
-        for beacon in self._stage.unsmoothed():
-            block = self._stays.last[self._names.index(beacon.beacon)]
-            support = int((inliers & (ranges.landmarks[:, 0] == block[0])).sum())
-            if support < min(_LEAST_SUPPORT, beacon.ranges):
-                self._stage.warn(f"beacon {beacon.beacon} was left out: the smoothed track does not bear it out")
-                continue
-            north, east = x[block].tolist()
-            nn, ne, ee = self.smoother.solution.posterior.covariances(block[[0, 0, 1]], block[[0, 1, 1]]).tolist()
-            yield replace(beacon, north=north, east=east, var_north=nn, cov_north_east=ne, var_east=ee, ranges=support)
+        return SmoothedBeacons(self, self.field, list(self._numbers), Stays(measurements, smoother, stays))

@@ -152,7 +152,7 @@ class Review:
         if one.prior.unit == "s" and (abs(value) < _LEAST_CLOCK_OFFSET or sigma > _CLOCK_SHOWN):
             return False
         size = abs(wrap(value) if one.prior.unit == "rad" else value - one.mean)
-        return one in smoother.constants and size > max(_SIGNIFICANT * sigma, _UNUSUAL * one.prior.sigma)
+        return one in smoother.constants and size > max(_SIGNIFICANT * sigma, _UNUSUAL * one.prior.sigma, one.ordinary)
 
     def run(self, since: float) -> bool:
         """True if the filter was restarted."""
@@ -212,6 +212,8 @@ class Review:
         needed = self._blame_mounting(needed, broad.smoother)
         narrow = self._solve(needed | (together or {}), mirrored=mirrored, start=broad.smoother)
         holds = all(self._stands_out(narrow.smoother, one) for one in needed if one not in (together or ()))
+        if together:
+            holds &= any(abs(narrow.smoother.estimate(one).value - one.mean) > one.ordinary for one in together)
         return narrow._replace(fits=narrow.fits and holds)
 
     def _blame_mounting(self, widened: Widened, smoother: Smoother) -> Widened:

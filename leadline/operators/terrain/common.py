@@ -10,13 +10,14 @@ from leadline.errors import LeadlineError
 from leadline.formats.grid_files import GridFile
 from leadline.formats.octree_file import is_octree, read_octree
 from leadline.navigation.arrays import Floats
+from leadline.navigation.geometry import rotation
 from leadline.navigation.models import noise
 from leadline.navigation.terrain.casting import Terrain, beam_directions
 from leadline.navigation.terrain.matching import Ping
 from leadline.navigation.terrain.surface import Surface, Voxels
 from leadline.operators.contract import Component
 from leadline.operators.parameters import param
-from leadline.streams.estimates import Relief
+from leadline.streams.estimates import Relief, arm_of
 from leadline.streams.messages import Attitude, Multibeam
 
 _RELIEF_SIDE = 250
@@ -63,7 +64,11 @@ def usable_beams(ping: Multibeam, attitude: Attitude, depth: float, max_angle: f
     rows = np.flatnonzero((ping.ranges > 0) & (ping.ranges < 2e4) & (directions[:, 2] >= math.cos(max_angle)))
     if len(rows) > most:
         rows = rows[np.linspace(0, len(rows) - 1, most).round().astype(int)]
-    return Ping(ping.t, depth, directions[rows], ping.ranges[rows], noise.stated(ping.sigma, 0.2))
+    north, east, down = (rotation(attitude.roll, attitude.pitch, attitude.heading) @ arm_of(ping)).tolist()
+    sigma = noise.stated(ping.sigma, 0.2)
+    return Ping(
+        ping.t, depth + down, directions[rows], ping.ranges[rows], sigma, complex(north, east), attitude.heading
+    )
 
 
 def without_spikes(ping: Ping, resolution: float) -> Ping:

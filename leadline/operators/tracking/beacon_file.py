@@ -15,10 +15,11 @@ from leadline.navigation.models import noise
 from leadline.operators.contract import Component
 from leadline.operators.parameters import param
 from leadline.operators.ranging import MAX_BEACONS
+from leadline.streams.earth import Earth
 from leadline.streams.messages import Range
 
 FORMAT_VERSION = 1
-_OPTIONAL = ("depth", "sigma", "var_north", "var_east", "handedness", "leadline_beacons")
+_OPTIONAL = ("latitude", "longitude", "depth", "sigma", "var_north", "var_east", "handedness", "leadline_beacons")
 _MOST_STRANGERS = 12
 _SUMS = ("total", "totals", "grand total", "sum", "average", "mean")
 
@@ -38,6 +39,10 @@ class BeaconFile:
                 raise sheet.error(line, f"{excerpt(name)} looks like a row of sums: remove it, or rename the beacon")
             self.numbers[name] = len(self.numbers)
         self.places = np.array(sheet.numbers("north")) + 1j * np.array(sheet.numbers("east"))
+        self.degrees = []
+        if "latitude" in sheet and "longitude" in sheet:
+            degrees = list(zip(sheet.numbers("latitude", math.nan), sheet.numbers("longitude", math.nan), strict=True))
+            self.degrees = degrees if np.isfinite(degrees).all() else []
         self.depths = sheet.numbers("depth", math.nan)
         variances = np.maximum(sheet.numbers("var_north", 0.0, 0), sheet.numbers("var_east", 0.0, 0))
         self.sigmas = np.array(sheet.numbers("sigma", 0.0, 0)) if "sigma" in sheet else np.sqrt(variances)
@@ -48,10 +53,19 @@ class BeaconFile:
         image.places = self.places.conj()
         return image
 
-    def place_of(self, name: str) -> tuple[complex, float] | None:
-        """A beacon's place and the sigma of that."""
-        number = self.numbers.get(name)
-        return None if number is None else (complex(self.places[number]), float(self.sigmas[number]))
+    def place_of(self, name: str, crs: str = "") -> tuple[complex, float] | None:
+        """A beacon's place and the sigma of that. In a frame on the Earth, its latitude and longitude count."""
+        if (number := self.numbers.get(name)) is None:
+            return None
+        place = Earth(crs).to_frame(*self.degrees[number]) if crs and self.degrees else complex(self.places[number])
+        return place, float(self.sigmas[number])
+
+    def out_of_plane(self) -> float:
+        """The RMS distance of the beacons from the plane that fits them best, m."""
+        points = np.column_stack([self.places.real, self.places.imag, self.depths])
+        if len(points := points[np.isfinite(points[:, 2])]) < 4:
+            return 0.0
+        return float(np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[-1] / math.sqrt(len(points)))
 
     def depth_of(self, name: str) -> float | None:
         number = self.numbers.get(name)

@@ -33,6 +33,7 @@ from leadline.streams.estimates import (
     SmoothedPoint,
     Step,
     Vote,
+    arm_of,
     heard_at,
 )
 from leadline.streams.messages import Attitude, Depth, Dvl, Message, Odometry, Range
@@ -166,7 +167,10 @@ class BeaconTracker(RangeUser, Operator):
         if (number := self._number_of(message)) is None:
             return
         self._t, self._due = max(self._t, heard_at(message)), self._due or self._reckoning.is_blind(message.t)
-        sigma, height = self._sigma_of(message, self._setting), self._height_of(number, self._depth)
+        sigma, height = (
+            self._sigma_of(message, self._setting),
+            self._height_of(number, self._depth + arm_of(message)[2]),
+        )
         move = self._reckoning.ahead(message.t)
         reading = self._reckoning.reading(message.t, number, message.range, sigma, height)
         if self.calibration is not None:
@@ -174,6 +178,8 @@ class BeaconTracker(RangeUser, Operator):
             message = replace(message, range=max(mean, 1e-6), sigma=sigma)
         self._filter.send(message)
         self._heard += 1
+        if self._ekf.depth_is_estimated and not self._ekf.depth_is_measured:
+            self._depth = self._ekf.state.x.item(State.DEPTH)
         for tracker in self._trackers():
             tracker.move(move)
             recoveries = tracker.recoveries
@@ -324,7 +330,7 @@ class BeaconTracker(RangeUser, Operator):
             self.map.emit(beacon)
         if not self._is_placed:
             self.figure("range_scale", math.exp(self._setting.scale))
-        if not self._was_sure:
+        if not (self._was_sure or self._is_placed):
             self.warn("the ranges never left just one place: that takes three beacons, or two and a turn")
         elif self._hand < 0:
             self.warn(

@@ -145,9 +145,9 @@ def test_ranges_never_tell_the_filter_where_north_is():
     random, ekf = np.random.default_rng(1), Filter(0.01, learns=False)
     state, places = ekf.state, (90 + 10j, -20 + 70j, -80j)
     state.P[0, 0] = state.P[1, 1] = 25.0
-    calibrations = {"scale": Calibration(0.05), "bias": Calibration(0.0)}
-    model = SensorModel(instruments.ranging, (NORTH, EAST, DEPTH), calibrations=calibrations, landmark_size=2)
-    channel = Channel(ekf, "range", model, 4)
+    calibrations = {"scale": Calibration(0.05), "bias": Calibration(0.0), "drift": Calibration(0.0)}
+    model = SensorModel(instruments.ranging, (NORTH, EAST, DEPTH), calibrations=calibrations, landmark_size=4)
+    channel = Channel(ekf, "range", model, 9)
     beacons = [state.add([place.real, place.imag], [400.0, 400.0], point=True).tolist() for place in places]
     state.change_frame(FrameChange(angle_sigma=0.1))
     propagator, true = Propagator(state, motion.ODOMETRY, {motion.SPEED_SCALE: State.SPEED_SCALE}), 0j
@@ -156,16 +156,16 @@ def test_ranges_never_tell_the_filter_where_north_is():
         true += np.exp(0.03j * step)
         ekf.moved(step + 1.0, propagator.step(motion.odometry_step(1.0, 0.03, 0.02, 0.002, 0.0)))
         measured = abs(places[step % 3] + 3 + 3j - true) + random.normal(0, 0.5)
-        channel.update(ekf.time, (measured, 0, 0, 0), 0.5, beacons[step % 3])
+        channel.update(ekf.time, (measured, *[0] * 8), 0.5, beacons[step % 3])
     assert abs(state.position(beacons[0][0]) - state.position()) == pytest.approx(abs(93 + 13j - true), rel=0.02)
     assert state.P[State.HEADING, State.HEADING] >= 0.1**2
 
 
 def test_a_past_ranges_jacobian_by_the_state_equals_a_numerical_one():
-    ekf, calibrations = Filter(0.01), {"scale": Calibration(0.05), "bias": Calibration(1.0)}
-    state, reading = ekf.state, np.array([[30.0, 0, 4.0, 1]])
-    model = SensorModel(instruments.ranging, (NORTH, EAST, DEPTH), 1, calibrations, 2, wander=1.0)
-    channel, beacon = Channel(ekf, "range", model, 4), state.add([20.0, -9.0], [1.0, 1.0]).tolist()
+    ekf, calibrations = Filter(0.01), {"scale": Calibration(0.05), "bias": Calibration(1.0), "drift": Calibration(0.1)}
+    state, reading = ekf.state, np.array([[30.0, 0, 4.0, 1, 0, 0, 2, -1, 7]])
+    model = SensorModel(instruments.ranging, (NORTH, EAST, DEPTH), 1, calibrations, 4, wander=1.0)
+    channel, beacon = Channel(ekf, "range", model, 9), state.add([20.0, -9.0], [1.0, 1.0]).tolist()
     propagator = Propagator(state, motion.ODOMETRY, {})
     ekf.keep_past_positions()
     ekf.begin(0.0)

@@ -85,10 +85,13 @@ def small_problem(model, **shared):
     if model is motion.CONSTANT_VELOCITY:
         state.velocity = state.add([1.0, 0.0, 0.0, 0.2], np.ones(4))
     propagator, calibrations = Propagator(state, model, {}), {"a": Calibration(0.05), "b": Calibration(0.1)}
-    kinds = (instruments.ranging, (NORTH, EAST, DEPTH), 2), (instruments.wall_echo, (NORTH, EAST, HEADING), 3)
+    kinds = (
+        (instruments.ranging, (NORTH, EAST, DEPTH), 4, {"c": Calibration(0.01)}),
+        (instruments.wall_echo, (NORTH, EAST, HEADING), 3, {}),
+    )
     ranges, echoes = (
-        Channel(ekf, kernel.__name__, SensorModel(kernel, reads, 1, calibrations, landmark, **shared), 4)
-        for kernel, reads, landmark in kinds
+        Channel(ekf, kernel.__name__, SensorModel(kernel, reads, 1, calibrations | more, landmark, **shared), 9)
+        for kernel, reads, landmark, more in kinds
     )
     ekf.begin(0.0)
     for t in range(1, 13):
@@ -102,12 +105,22 @@ def small_problem(model, **shared):
         ekf.moved(t, shift := propagator.step(step))
         ekf.mark(OUTPUT)
         place, heading = state.position() - 0.3 * shift, state.x[HEADING] - 0.06
-        ranges.keep(t - 0.3, (abs(8 + 3j - place) + random.normal(0, 0.1) + 5 * (t % 5 == 0), 0, 0.5, 1), 0.1, 1, 50)
+        ranges.keep(
+            t - 0.3,
+            (abs(8 + 3j - place) + random.normal(0, 0.1) + 5 * (t % 5 == 0), 0, 0.5, 1, *[0] * 4, t),
+            0.1,
+            1,
+            50,
+        )
         echoes.keep(
-            t - 0.3, ((20 - place.real) / np.cos(ray := random.uniform(-1, 1)), ray - heading, 0.3, 0), 0.1, 1, 50
+            t - 0.3,
+            ((20 - place.real) / np.cos(ray := random.uniform(-1, 1)), ray - heading, 0.3, *[0] * 6),
+            0.1,
+            1,
+            50,
         )
     smoother = Smoother(ekf, [ranges, echoes], None)
-    smoother.sensors[0].landmarks[:] = smoother.add_landmark([8.3, 3.2])
+    smoother.sensors[0].landmarks[:, :2] = smoother.add_landmark([8.3, 3.2])
     smoother.sensors[1].landmarks[:] = smoother.add_landmark([20.1, 0.0, 0.01])
     smoother.wire()
     return smoother

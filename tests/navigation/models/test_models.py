@@ -36,7 +36,7 @@ SENSORS = {
     "gyro": sensor(instruments.gyro, (TURN_RATE,), 1, 1),
     "dvl bottom": sensor(instruments.dvl, (*VELOCITY[:3], HEADING), 3, 1),
     "dvl water": sensor(instruments.dvl, (*VELOCITY[:3], HEADING), 3, 3),
-    "ranging": sensor(instruments.ranging, (NORTH, EAST, DEPTH), 1, 2, 2),
+    "ranging": sensor(instruments.ranging, (NORTH, EAST, DEPTH, HEADING), 1, 3, 4),
     "wall_echo": sensor(instruments.wall_echo, (NORTH, EAST, HEADING), 1, 2, 3),
 }
 MOUNTED = {"lever_arm": (1.2, -0.4, 0.7), "rotation": (0.2, -0.3, 0.8)}
@@ -48,7 +48,7 @@ SHARED = {
     "mounted and wandering": MOUNTED | {"wander": 1.0},
 }
 MOTIONS = {name: one for name, one in vars(motion).items() if isinstance(one, motion.MotionModel)}
-ROWS = 6
+ROWS, READING = 6, 9
 
 every_sensor = pytest.mark.parametrize("model", SENSORS.values(), ids=SENSORS)
 every_motion = pytest.mark.parametrize("model", MOTIONS.values(), ids=MOTIONS)
@@ -87,7 +87,7 @@ def test_every_kernel_is_in_the_suite():
 @pytest.mark.parametrize("shared", SHARED.values(), ids=SHARED)
 def test_a_sensors_jacobian_equals_a_numerical_one(model, shared):
     model = replace(model, **shared)
-    readings, values = normal(4, 1), normal(model.width)
+    readings, values = normal(READING, 1), normal(model.width)
     unknowns, expected = by_unknowns(lambda values: evaluate(model, readings, values)[0], values)
     np.testing.assert_allclose(evaluate(model, readings, values)[1][:, :, unknowns], expected, atol=1e-7)
     unread = [quantity for quantity in range(MOVING) if quantity not in model.quantities]
@@ -98,16 +98,16 @@ def test_a_sensors_jacobian_equals_a_numerical_one(model, shared):
 @pytest.mark.parametrize("shared", SHARED.values(), ids=SHARED)
 def test_a_sensor_may_use_its_arrays_again(model, shared):
     model = replace(model, **shared)
-    used = evaluate(model, normal(4, 1), normal(model.width, 2))
-    model.evaluate(normal(4, 3), normal(model.width, 4), *used)
-    for again, fresh in zip(used, evaluate(model, normal(4, 3), normal(model.width, 4)), strict=True):
+    used = evaluate(model, normal(READING, 1), normal(model.width, 2))
+    model.evaluate(normal(READING, 3), normal(model.width, 4), *used)
+    for again, fresh in zip(used, evaluate(model, normal(READING, 3), normal(model.width, 4)), strict=True):
         np.testing.assert_array_equal(again, fresh)
 
 
 @every_sensor
 def test_a_wandering_error_adds_to_the_prediction(model):
     wandering = replace(model, wander=1.0)
-    readings, values = normal(4, 1), normal(wandering.width)
+    readings, values = normal(READING, 1), normal(wandering.width)
     steady = values[:, : model.width].copy()
     steady[:, model.wander_at :] = 0.0
     expected = evaluate(model, readings, steady)[0] - values[:, model.wander_at :]
@@ -136,10 +136,10 @@ def test_water_track_equals_scipys_rotations():
 
 
 def test_predict_ranges_equals_the_kernel():
-    readings, values = normal(4, 1), normal(SENSORS["ranging"].width)
-    readings[:, instruments.SLANT] = 1.0
+    readings, values = normal(READING, 1), normal(SENSORS["ranging"].width)
+    readings[:, instruments.SLANT], readings[:, instruments.ARM_AHEAD :], values[:, instruments.BEACON_SINK :] = 1, 0, 0
     residuals, jacobians = (one[:, 0] for one in evaluate(SENSORS["ranging"], readings, values))
-    arms = (values[:, instruments.BEACON_NORTH :] - values[:, :DEPTH]) @ [1, 1j]
+    arms = (values[:, instruments.BEACON_NORTH : instruments.BEACON_SINK] - values[:, :DEPTH]) @ [1, 1j]
     heights, scales = readings[:, instruments.BEACON_DEPTH] - values[:, DEPTH], values[:, instruments.RANGE_SCALE]
     ranges, across, down = instruments.predict_ranges(arms, heights, scales)
     np.testing.assert_allclose(ranges, readings[:, instruments.RANGE] - values[:, instruments.RANGE_BIAS] - residuals)
