@@ -9,6 +9,7 @@ from leadline.operators.contract import Emitter, Operator, Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import crs_of_map
 from leadline.streams.earth import Earth, frame_named, local_frame
+from leadline.streams.estimates import crs_of
 from leadline.streams.messages import BeaconFix, Depth, Fix
 
 _MAX_DISTANCE, _MAX_COORDINATE = 1e6, 1e8  # m
@@ -16,7 +17,7 @@ _FAR, _SETTLED = 1e4, 20  # m beyond where the vehicle can have gone; fixes that
 
 
 class LocalFix(Operator):
-    """Give geographic fixes a north and an east in metres. Fixes that have them pass unchanged.
+    """Give geographic fixes a north and an east in metres. Fixes that have them keep them.
 
     The frame is that of `map` or `crs`. Otherwise it is a transverse Mercator centred on the origin, whose north is
     true north there.
@@ -68,6 +69,9 @@ class LocalFix(Operator):
                 self.depth.emit(Depth(fix.t, fix.depth, noise.stated(fix.sigma, noise.FIX_SIGMA)))
 
     def _in_frame(self, fix: Fix) -> Fix | None:
+        if fix.north is not None and fix.east is not None and self._frame and not crs_of(fix):
+            self._earth = self._earth or Earth(self._frame)  # for the convergence of its grid
+            return replace(self._earth.fix(fix.t, complex(fix.north, fix.east), fix.sigma), depth=fix.depth)
         if (fix.north is not None and fix.east is not None) or fix.latitude is None or fix.longitude is None:
             return fix
         if fix.latitude == fix.longitude == 0:

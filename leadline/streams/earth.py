@@ -47,17 +47,19 @@ class Earth:
         self.use(crs)
 
     def use(self, crs: str) -> None:
-        from pyproj import Proj
+        from pyproj import Proj, Transformer
 
         self.crs, self._projection = crs, Proj(crs)
         self._convergence = complex(math.inf), 0.0
+        # Latitudes and longitudes are in WGS 84, while the frame may be on a datum that lies 200 m from it.
+        self._from_wgs84 = Transformer.from_crs("EPSG:4326", crs, always_xy=True)
 
     def to_frame(self, latitude: float, longitude: float) -> complex:
-        east, north = self._projection(longitude, latitude)
+        east, north = self._from_wgs84.transform(longitude, latitude)
         return complex(north, east)
 
     def to_degrees(self, north: float, east: float) -> tuple[float, float] | tuple[None, None]:
-        longitude, latitude = self._projection(east, north, inverse=True)
+        longitude, latitude = self._from_wgs84.transform(east, north, direction="INVERSE")
         return (latitude, longitude) if math.isfinite(latitude + longitude) else (None, None)
 
     def convergence(self, latitude: float, longitude: float) -> float:

@@ -109,6 +109,9 @@ class Localiser:
 
     def _residuals(self, cast: Cast, poses: Floats, ping: Ping) -> Floats:
         """How much deeper than measured the map lies under each beam."""
+        if ping.arm:
+            arms = ping.arm * np.exp(1j * poses[:, 3])
+            poses = poses + np.column_stack([arms.real, arms.imag, np.zeros((len(poses), 2))])
         # Rays must reach the seabed from every pose, or deep water would pass for a hole in the map.
         slack = 10 * self._tuning.resolution + 2 * float(np.ptp(poses[:, :2], axis=0).max())
         return (cast(poses, ping.beams(slack)) - ping.ranges) * np.maximum(ping.directions[:, 2], 0.2)

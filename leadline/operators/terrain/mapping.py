@@ -111,7 +111,7 @@ class OctreeMapping(MapMaker, Operator):
                 self.count("rejected")
 
     def _insert(self, ping: Ping, pose: Pose) -> None:
-        origin = np.array([pose.north, pose.east, pose.depth])
+        origin = np.array([pose.north + ping.arm.real, pose.east + ping.arm.imag, ping.depth])
         if self._tree is None or pose.frame != self._frame:
             if self._inserted:
                 self.count("dropped", self._inserted)

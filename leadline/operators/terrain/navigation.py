@@ -1,5 +1,6 @@
 """Navigating by a given map."""
 
+import cmath
 import math
 from collections.abc import Iterator
 
@@ -9,18 +10,23 @@ from leadline.navigation.estimators.integrity import Rival
 from leadline.navigation.estimators.particles import MAX_PARTICLES, modes_of
 from leadline.navigation.geometry import major_sigma
 from leadline.navigation.models import noise
-from leadline.navigation.terrain.localiser import SCALE, TIDE, Localiser, Tuning
+from leadline.navigation.terrain import patch_test
+from leadline.navigation.terrain.calibrator import Calibrator
+from leadline.navigation.terrain.localiser import SCALE, TIDE, YAW, Localiser, Tuning
 from leadline.navigation.terrain.matching import Ping
 from leadline.operators.contract import Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import MapUser, relief
 from leadline.operators.terrain.particles import PingFilter
-from leadline.streams.estimates import Cloud, Pose, ProjectedFix, convergence_of
+from leadline.streams.estimates import Cloud, Pose, ProjectedFix, convergence_of, crs_of
 from leadline.streams.messages import Fix, Message, Multibeam
 
 _SEARCH_BEAMS = 32
 _CLOUD, _SHOWN_CELLS = 48, 120
 _RANGE_SIGMA = 0.15  # m, of a usual multibeam
+_MAP_SHIFT = 0.05  # cells
+_ODD_TIDE, _ODD_HEADING = 3.0, 0.1  # sigmas of its prior; rad
+_SONAR = (("sonar_roll", "rad"), ("sonar_pitch", "rad"), ("refraction", "share"), ("range_scale_error", "share"))
 _GATE = 4.0  # sigmas
 _OFF_THE_MAP = 0.05  # of the beams
 _UNPROVEN = "the seabed never bore out one position: it may be too flat here, the fix too far off, or `vertical` wrong"
@@ -39,6 +45,9 @@ class TerrainFilter(PingFilter, MapUser):
     tide_sigma: float = param(1.0, "Prior error of depth against the map's datum, m", minimum=0, maximum=100)
     start_sigma: float = param(35.0, "With no fix: the error of starting at the map's (0, 0), m", above=0, maximum=1e5)
     max_sigma: float = param(1.0, "Converged needs a cloud this tight, m, or a quarter of the map's cell", above=0)
+    map_position_sigma: float | None = param(
+        None, "How far the map's features may be misplaced, m; by default a twentieth of a cell", minimum=0, maximum=1e4
+    )
     needs_map: bool = param(True, "If false and there is no map, it does nothing")
 
     fixes = Output(Fix, "For an EKF: each from the pings of one short leg alone, so that it holds no dead reckoning")
@@ -54,19 +63,25 @@ class TerrainFilter(PingFilter, MapUser):
             return
         self._terrain = self._open_map()
         self._tie_to_earth(self._terrain.crs)
-        self._bias = self._terrain.bias * self._terrain.resolution
-        self._integrity.max_sigma = max(self.max_sigma, self._terrain.resolution / 4) + self._bias
+        cell = self._terrain.resolution
+        shift = _MAP_SHIFT * cell if self.map_position_sigma is None else self.map_position_sigma
+        self._bias = self._map_bias = math.hypot(self._terrain.bias * cell, shift)
+        self._integrity.max_sigma = max(self.max_sigma, cell / 4) + self._bias
+        map_sigma = self.map_sigma or math.hypot(_RANGE_SIGMA, self._terrain.roughness * cell)
+        priors = self.tide_sigma, self.heading_sigma, self.speed_scale_sigma
+        patch = self.patch or 4 * max(cell, 2.5)
+        self._tuning = Tuning(self.particles, self.search_factor, cell, patch, map_sigma, *priors)
+        self._calibrator = Calibrator(self._tuning)
+        self._launch = 0j, 0.0, 0j
+        """The last fix or the start, its sigma, and the dead reckoning by then."""
         self._prior: tuple[complex, float] | None = None
         """Where the search began, less the dead reckoning by then, and how wide it was."""
         self._modes, self._rival, self._reached_map, self._has_fixed = 0, Rival(), False, False
 
     def _search(self, centre: complex, sigma: float) -> None:
-        cell = self._terrain.resolution
-        map_sigma = self.map_sigma or math.hypot(_RANGE_SIGMA, self._terrain.roughness * cell)
-        priors = self.tide_sigma, self.heading_sigma, self.speed_scale_sigma
-        tuning = Tuning(self.particles, self.search_factor, cell, self.patch or 4 * max(cell, 2.5), map_sigma, *priors)
         self._prior, self._modes = (centre - self._reckoned, sigma), 0
-        self._filter = Localiser(tuning, self.random, centre, sigma)
+        self._filter = Localiser(self._tuning, self.random, centre, sigma)
+        self._calibrator.seed(self._filter)
 
     @optional
     def on_fix(self, fix: Fix) -> None:
@@ -77,7 +92,7 @@ class TerrainFilter(PingFilter, MapUser):
         self._t = max(self._t, fix.t)
         self._emit_rough(fix.t, place, sigma)
         if self._filter is None or not self._frame:
-            self._frame, self._corners = 1, []
+            self._frame, self._corners, self._launch = 1, [], (place, sigma, self._reckoned)
             self._search(place, sigma)
             return
         particles, spread = self._filter.particles, self._filter.particles.spread()
@@ -89,6 +104,7 @@ class TerrainFilter(PingFilter, MapUser):
             self._search(place, sigma)
         else:
             self._rival.agree()
+            self._launch = place, sigma, self._reckoned
             self._prior = place - self._reckoned, sigma
             particles.weigh(np.asarray(abs(particles.positions - place) ** 2 / (2 * sigma**2)))
             self._filter.resample()
@@ -100,6 +116,8 @@ class TerrainFilter(PingFilter, MapUser):
     def _on_map(self, fix: Fix) -> complex:
         if fix.north is not None and fix.east is not None:
             self._grid_north = -convergence_of(fix)
+            if self._terrain.crs and not crs_of(fix):
+                self._grid_north = -convergence_of(self._earth_tied.fix(fix.t, complex(fix.north, fix.east), None))
             return complex(fix.north, fix.east)
         if not self._terrain.crs:
             raise ValueError("a fix in degrees needs a map with a coordinate system: set the parameter `crs`")
@@ -137,9 +155,13 @@ class TerrainFilter(PingFilter, MapUser):
     def _use(self, ping: Ping) -> None:
         if self._filter is None:
             self._begin_without_fix()
+            assert self._prior is not None
+            self._launch = self._prior[0] + self._reckoned, self._prior[1], self._reckoned
         assert self._filter is not None and self._prior is not None
         if (travelled := self._is_due(self._terrain.resolution)) is None:
             return
+        self._calibrate(self._filter, ping)
+        ping = self._calibrator.corrected(ping)
         if self._filter.coverage < _OFF_THE_MAP and (guided := self._guided()):
             self._search(*guided)
         localiser, cast = self._filter, self._terrain.cast
@@ -169,6 +191,35 @@ class TerrainFilter(PingFilter, MapUser):
         elif localiser.proven:
             self._prior = localiser.particles.spread().mean - self._reckoned, 0.0
 
+    def _move(self, t: float, displacement: complex, sigma: float, turn: float, dt: float) -> None:
+        super()._move(t, displacement, sigma, turn, dt)
+        if not self._is_idle:
+            self._calibrator.swath.move(displacement * cmath.exp(1j * self._grid_north), self._heading)
+
+    def _calibrate(self, localiser: Localiser, ping: Ping) -> None:
+        calibrator, (start, sigma, reckoned) = self._calibrator, self._launch
+        if localiser.coverage < _OFF_THE_MAP:
+            return
+        calibrator.swath.add(ping)
+        travel = (self._reckoned - reckoned) * cmath.exp(1j * self._grid_north)
+        sigma = math.hypot(sigma, noise.COMPASS_OFFSET_SIGMA * abs(travel), self._tuning.resolution)
+        if fit := calibrator.review(self._terrain.cast, localiser, start, sigma, travel):
+            self._recoveries += 1
+            self.count("restarts after a patch test")
+            self._search(fit.place, 2 * fit.place_sigma)
+        if calibrator.last:
+            self._bias = math.hypot(self._map_bias, calibrator.last.place_sigma)
+        if localiser.proven and not calibrator.objects:
+            self._diagnose(localiser)
+
+    def _diagnose(self, localiser: Localiser) -> None:
+        (tide, _), (yaw, _) = map(localiser.particles.moments, (TIDE, YAW))
+        text = f"The map fits only with {tide:+.2f} m added to its depths, more than a tide. That was taken out."
+        self.diagnose("depth_offset", "depth", tide, text * (abs(tide) > _ODD_TIDE * max(self.tide_sigma, 1.0)))
+        offset = float(self._calibrator.values[patch_test.YAW]) and yaw
+        text = f"Its north is {math.degrees(offset):+.1f} degrees from the map's. That was estimated and taken out."
+        self.diagnose("heading_offset", "attitude", offset, text * (abs(offset) > _ODD_HEADING))
+
     def _recover(self, why: str, centre: complex, sigma: float) -> None:
         self._recoveries, self._rival = self._recoveries + 1, Rival()
         self.count("restarts")
@@ -176,7 +227,7 @@ class TerrainFilter(PingFilter, MapUser):
         self._search(centre, sigma)
 
     def _vote(self, localiser: Localiser) -> bool:
-        return localiser.proven and not self._rival.count
+        return localiser.proven and not (self._rival.count or self._calibrator.objects)
 
     def _beliefs(self) -> Iterator[Message]:
         if self._filter and self._pinged:
@@ -197,6 +248,9 @@ class TerrainFilter(PingFilter, MapUser):
             (tide, var_tide), (scale, _) = map(self._filter.particles.moments, (TIDE, SCALE))
             self.figure("tide", -tide, math.sqrt(var_tide + self._filter.tide_variance), "m")
             self.figure("speed_scale", math.exp(scale))  # the ekf beside it lists that calibration
+            if fit := self._calibrator.last:
+                for index, (name, unit) in enumerate(_SONAR, patch_test.ROLL):
+                    self.figure(name, fit.values[index], fit.sigmas[index], unit)
             self.figure("modes", self._modes)
             margin = 25 * self._terrain.resolution * (1 + 1j)
             self.relief.emit(relief(self._t, self._terrain, self._corners[0] - margin, self._corners[1] + margin))

@@ -114,6 +114,8 @@ class TerrainSlam(PingFilter, MapMaker):
         footprints, depths = ping.footprints, ping.ranges * ping.directions[:, 2]
         for particle in particles:
             origin, yaw = poses[particle, :3], poses[particle, 3]
+            arm = ping.arm * np.exp(1j * yaw)
+            origin = origin + np.array([arm.real, arm.imag, 0.0])
             turned = footprints * np.exp(1j * yaw)
             hits = origin + np.column_stack([turned.real, turned.imag, depths])
             self._trees[particle].insert(origin, hits, self.beamwidth)
