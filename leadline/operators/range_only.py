@@ -7,8 +7,9 @@ from collections import deque
 
 import numpy as np
 
+from leadline.navigation.arrays import Points
 from leadline.navigation.beacons.range_only.layout import Ranges
-from leadline.navigation.beacons.range_only.solver import GATE, Solved, solve_all
+from leadline.navigation.beacons.range_only.solver import AMBIGUOUS, GATE, Solved, solve_all
 from leadline.navigation.beacons.range_only.window import Window
 from leadline.navigation.beacons.ranging import RangeNoise
 from leadline.navigation.estimators.integrity import Integrity
@@ -18,13 +19,23 @@ from leadline.navigation.rows import Rows
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.ranging import has_room
-from leadline.streams.estimates import UNKNOWN, Candidate, CheckedRange, Pose, RelativeBeacon, SmoothedPoint, heard_at
+from leadline.streams.estimates import (
+    UNKNOWN,
+    Candidate,
+    CheckedRange,
+    Pose,
+    RelativeBeacon,
+    SmoothedPoint,
+    arm_of,
+    heard_at,
+)
 from leadline.streams.messages import Depth, Range
 
 MAX_BEACONS = 48
 _MOST_LIVE_RANGES = 4000  # in a solve for the map while the run goes on, which bounds its pause
 _LONGEST_WAIT = 1000  # ranges between such solves while a beacon is unlocated
 _FIRST_SOLVE = 80  # ranges
+_REMEMBERED = 6  # layouts, each solve's best and its rival, from which the next solve starts as well
 _DEPTH_SPACING = 0.25  # s between the depths that are kept
 _ANY_HEADING = math.pi**2 / 3  # rad^2, the variance of a uniform angle
 
@@ -55,7 +66,9 @@ class RangeOnlySlam(Operator):
         self._gauge: tuple[str, ...] = ()
         self._order: list[str] = []
         self._now = self._written = self._last_depth = -math.inf
-        self._solve_at, self._frame = _FIRST_SOLVE, 0
+        self._solve_at, self._frame, self._recoveries = _FIRST_SOLVE, 0, 0
+        self._layouts: deque[dict[str, complex]] = deque(maxlen=_REMEMBERED)
+        self._is_disputed = False
 
     @optional
     def on_depth(self, depth: Depth) -> None:
@@ -69,7 +82,8 @@ class RangeOnlySlam(Operator):
         return recent[min(bisect_left(recent, (t,)), len(recent) - 1)][1] if recent else 0.0
 
     def _row(self, message: Range) -> tuple[float, ...]:
-        height = 0.0 if self.beacon_depth is None else self.beacon_depth - self._depth_at(message.t)
+        _, _, down = arm_of(message)
+        height = 0.0 if self.beacon_depth is None else self.beacon_depth - self._depth_at(message.t) - down
         sigma = noise.range_sigma(message.sigma, self._noise.typical)
         return message.t, self._names[message.beacon], message.range, sigma, height
 
@@ -77,6 +91,12 @@ class RangeOnlySlam(Operator):
         if message.beacon not in self._names and not has_room(self, len(self._names), MAX_BEACONS):
             return
         self._names.setdefault(message.beacon, len(self._names))
+        forward, starboard, _ = arm_of(message)
+        if forward or starboard:
+            self.warn(
+                "the forward and starboard parts of the lever arm are not applied, as ranges give no attitude: "
+                "north and east are the transducer's"
+            )
         self._noise.add(message.range, bool(message.sigma))
         self._all.add(self._row(message))
         self._now = max(self._now, heard_at(message))
@@ -98,36 +118,62 @@ class RangeOnlySlam(Operator):
         ranges, trusted = self._ranges(self._all, last, order), self._ranges(self._trusted, last, order)
         first, second, third = [order.index(name) for name in self._gauge] or [0, 0, 0]
         gauge, least = (first, second, third) if self._gauge else None, self._noise.least / 2
-        return solve_all(ranges, trusted.only(trusted.t >= ranges.t[0]), len(order), gauge, least), order, ranges
+        earlier: list[Points] = [np.array([one.get(name, complex("nan")) for name in order]) for one in self._layouts]
+        trusted = trusted.only(trusted.t >= ranges.t.min(initial=math.inf))
+        return solve_all(ranges, trusted, len(order), gauge, least, earlier), order, ranges
 
     def settle(self) -> None:
         if self._now <= self._written:
             return
         now, self._written = self._now, self._now
+        if self._window:
+            self._advance(self._window, now)
+            self._recoveries += self._window.has_jumped
         if len(self._all) >= self._solve_at:
-            self._remap()
+            self._remap(now)
         if (window := self._window) is None:
             self.pose.emit(Pose(now, 0.0, 0.0, self._depth_at(now), 0.0, UNKNOWN, 0.0, UNKNOWN))
             return
+        (nn, ne), (_, ee) = window.within_map.tolist()
+        sigma = major_sigma(nn, ne, ee)
+        (nn, ne), (_, ee) = window.covariance.tolist()
+        place, course = window.position, cmath.phase(window.velocity) % math.tau
+        estimate = place.real, place.imag, self._depth_at(now), course, nn, ne, ee
+        converged = self._integrity.converged([bool(window.agrees)], sigma, modes=2 if self._is_disputed else 1)
+        self.pose.emit(Pose(now, *estimate, converged, _ANY_HEADING, sigma, self._frame, self._recoveries))
+
+    def _advance(self, window: Window, now: float) -> None:
         last = 2 * self.window * len(self._names)
         window.advance(now, *(self._ranges(rows, last, self._order) for rows in (self._all, self._trusted)))
-        (nn, ne), (_, ee) = window.covariance.tolist()
-        place, sigma, course = window.position, major_sigma(nn, ne, ee), cmath.phase(window.velocity) % math.tau
-        estimate = place.real, place.imag, self._depth_at(now), course, nn, ne, ee
-        converged = self._integrity.converged([bool(window.agrees)], sigma)
-        self.pose.emit(Pose(now, *estimate, converged, _ANY_HEADING, sigma, self._frame))
 
-    def _remap(self) -> None:
+    def _remap(self, now: float) -> None:
         solved, order, _ = self._solve(_MOST_LIVE_RANGES)
-        count, known = len(self._all), self._solved.located.sum() if self._solved else 3
-        # A solve over part of the log replaces the map only if it locates more.
-        needed = known + 1 if self._solved and count > _MOST_LIVE_RANGES else known
-        if solved and solved.located.sum() >= needed:
-            gauge = tuple(order[k] for k in solved.gauge)
-            self._frame += gauge != self._gauge
-            self._solved, self._order, self._gauge, self._window = solved, order, gauge, Window(solved, self.window)
-        complete = self._solved is not None and self._solved.located.sum() == len(order)
+        count = len(self._all)
+        if solved:
+            self._layouts.extend(dict(zip(order, one.tolist(), strict=True)) for one in (solved.rival, solved.places))
+            if self._replaces(solved, order, is_whole=count <= _MOST_LIVE_RANGES):
+                self._adopt(solved, order, now)
+        complete = self._solved is not None and self._solved.located.sum() == len(self._names) and not self._is_disputed
         self._solve_at = count + (count // 2 if complete else min(count // 4, _LONGEST_WAIT))
+
+    def _replaces(self, solved: Solved, order: list[str], is_whole: bool) -> bool:
+        """Whether a solve is to be the map. One that fails may still put the present map in dispute."""
+        if (present := self._solved) is None:
+            return not solved.failure
+        contradicts = solved.contradicts(present, np.array([order.index(name) for name in self._order]))
+        if solved.failure:
+            # A part of the log may be a straight leg, which says nothing against the map.
+            self._is_disputed |= is_whole and (contradicts or solved.failure == AMBIGUOUS)
+            return False
+        gained = int(solved.located.sum() - present.located.sum())
+        return self._is_disputed or contradicts or gained > 0 or (is_whole and gained == 0)
+
+    def _adopt(self, solved: Solved, order: list[str], now: float) -> None:
+        gauge, before, window = tuple(order[k] for k in solved.gauge), self._window, Window(solved, self.window)
+        self._solved, self._order, self._window, self._is_disputed = solved, order, window, False
+        self._advance(window, now)
+        self._frame += before is None or gauge != self._gauge or window.is_apart_from(before)
+        self._gauge = gauge
 
     def finish(self) -> None:
         if not self._names:

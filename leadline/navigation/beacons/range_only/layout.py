@@ -6,7 +6,7 @@ triangle, so triangles are searched for directly. The best are grown by the othe
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -42,12 +42,20 @@ class Ranges(NamedTuple):
     @property
     def period(self) -> float:
         """The usual time between one beacon's ranges."""
-        gaps = np.concatenate([np.diff(np.unique(self.t[self.beacon == b])) for b in np.unique(self.beacon)])
+        each = [np.diff(np.unique(self.t[self.beacon == b])) for b in np.unique(self.beacon)]
+        gaps = np.concatenate([np.zeros(0), *each])
         return float(np.median(gaps)) if len(gaps) else 1.0
+
+    def heights(self, beacons: int) -> Floats:
+        """Each beacon's mean height; 0 for one with no range."""
+        counts = np.bincount(self.beacon, minlength=beacons).clip(1)
+        return np.asarray(np.bincount(self.beacon, self.height, beacons) / counts)
 
 
 def epochs_of(ranges: Ranges, beacons: int, most: int = _MOST_EPOCHS) -> tuple[Floats, Floats]:
     """Times at which three beacons or more answer, and a row of horizontal ranges for each; nan for the others."""
+    if not len(ranges.t):
+        return np.zeros(0), np.zeros((0, beacons))
     period, flat = ranges.period, np.sqrt(np.maximum(ranges.range**2 - ranges.height**2, 0))
     times = ranges.t[np.unique((ranges.t - ranges.t[0]) // period, return_index=True)[1]]
     table = np.full((len(times), beacons), np.nan)
@@ -200,8 +208,11 @@ def baselines(places: Points) -> Floats:
     return np.asarray(abs(places[:, None] - places))
 
 
-def find_layouts(table: Floats, sigma: float) -> list[Layout]:
-    """The layouts that were reached, best first. They all hold the same beacons."""
+def find_layouts(table: Floats, sigma: float, earlier: Sequence[Points] = ()) -> list[Layout]:
+    """The layouts that were reached, best first. They all hold the same beacons.
+
+    The search starts from the `earlier` ones too, so that a rival loses on evidence and not by being missed.
+    """
     ranged = np.isfinite(table)
     common = np.argsort(-ranged.sum(axis=0), kind="stable")[:7].tolist()
     triples = sorted(itertools.combinations(common, 3), key=lambda triple: -ranged[:, triple].all(axis=1).sum())
@@ -217,6 +228,9 @@ def find_layouts(table: Floats, sigma: float) -> list[Layout]:
     if not starts:
         return []
     fullest = max((np.isfinite(places) for places in starts), key=np.count_nonzero)
+    for places in (np.where(fullest, one, np.nan) for one in earlier):
+        if not any(np.nanmax(abs(baselines(places) - baselines(other)), initial=0) < sigma for other in starts):
+            starts.append(places)
     layouts = [_adjust(places, table, sigma, (10, 4, 2)) for places in starts if (np.isfinite(places) == fullest).all()]
     best = min(layouts, key=lambda layout: layout.cost)
     layouts += [_adjust(places, table, sigma, (6, 2)) for places in _flips(best, table)]

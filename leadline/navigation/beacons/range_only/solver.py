@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,12 +16,21 @@ from leadline.navigation.beacons.range_only.layout import (
     find_layouts,
     trilaterate,
 )
+from leadline.navigation.beacons.range_only.uncertainty import (
+    SharedErrors,
+    along_arc,
+    correlation,
+    offset_effects,
+    with_offsets,
+)
 from leadline.navigation.beacons.ranging import RangeNoise
-from leadline.navigation.estimators.least_squares import Linear, Solution, priors, solve
+from leadline.navigation.estimators.least_squares import Factor, Linear, Pattern, Solution, priors, solve
 from leadline.navigation.estimators.robust import Cauchy, Loss
 from leadline.navigation.models.instruments import predict_ranges
 
 GATE = 4.0  # sigmas within which a range is an inlier
+RECENT = 8  # knots whose ranges bear on a position
+AMBIGUOUS = "another layout fits as well"
 _DECISIVE = 15.0  # nats by which a layout must beat its rivals
 _MOST_ERROR = 0.02  # of a baseline, as one sigma
 _LEAST_INLIERS, _LEAST_INLIERS_EACH = 0.8, 0.6  # shares of the sketch's ranges: of all, and of one beacon's
@@ -61,7 +71,7 @@ class RangesOnTrack:
         before = (np.searchsorted(self.knots, self.ranges.t, "right") - 1).clip(0, len(self.knots) - 2)
         self._share = (self.ranges.t - self.knots[before]) / (self.knots[before + 1] - self.knots[before])
         self._points = [before, before + 1] + ([len(self.knots) + self.ranges.beacon] if self.places is None else [])
-        self.columns: Indices = (2 * np.array(self._points).T[:, :, None] + np.arange(2)).reshape(len(before), -1)
+        self.columns: Indices = np.column_stack([2 * point + axis for point in self._points for axis in (0, 1)])
 
     def linearise(self, x: Floats) -> tuple[Floats, Floats]:
         (before, after, *beacon), share = x.view(np.complex128)[np.array(self._points)], self._share
@@ -92,6 +102,31 @@ class Solved:
     failure: str
     """Why the geometry is not determined, if it is not."""
     solution: Solution
+    shared: SharedErrors
+    inliers: Ranges
+
+    def contradicts(self, other: "Solved", numbers: Indices) -> bool:
+        """Whether a baseline that `other` located differs here, where its beacons have these `numbers`."""
+        used = other.located & np.isfinite(self.places[numbers])
+        variances = (self.covariances[numbers] + other.covariances).trace(axis1=1, axis2=2)[used]
+        change = baselines(self.places[numbers][used]) - baselines(other.places[used])
+        return bool((change**2 > GATE**2 * (variances[:, None] + variances)).any())
+
+    def _spreads(self) -> Floats:
+        """Rows of (var_north, cov_north_east, var_east) at the knots."""
+        from scipy.ndimage import uniform_filter1d
+
+        posterior, beacons, chain = self.solution.posterior, len(self.places), 2 * len(self.knots)
+        north = 2 * np.arange(len(self.knots))
+        white = np.column_stack([posterior.covariances(north + a, north + b) for a in (0, 1) for b in (0, 1)])
+        counts = np.zeros((len(self.knots), beacons))
+        knot = np.searchsorted(self.knots, self.inliers.t).clip(max=len(north) - 1)
+        np.add.at(counts, (knot, self.inliers.beacon), 1)
+        # The posterior already holds what white noise does to the map.
+        further = self.shared.covariance - np.pad(posterior.covariance(range(chain, chain + 2 * beacons)), (0, beacons))
+        weights, heights = uniform_filter1d(counts, RECENT, axis=0), self.inliers.heights(beacons)
+        shared = replace(self.shared, covariance=further).at(self.track, weights, heights)
+        return along_arc(white.reshape(-1, 2, 2) + shared, self.track, self.places)[:, [0, 0, 1], [0, 1, 1]]
 
     def residuals(self, ranges: Ranges) -> Floats:
         """Measured minus predicted, m; nan for a beacon that has no place."""
@@ -100,9 +135,7 @@ class Solved:
 
     def track_at(self, times: Floats) -> tuple[Points, Points, Floats]:
         """Positions, velocities and rows of (var_north, cov_north_east, var_east). Beyond its ends the track coasts."""
-        north, covariances = 2 * np.arange(len(self.knots)), self.solution.posterior.covariances
-        pairs = (north, north), (north, north + 1), (north + 1, north + 1)
-        spreads = np.column_stack([np.interp(times, self.knots, covariances(*pair)) for pair in pairs])
+        spreads = np.column_stack([np.interp(times, self.knots, column) for column in self._spreads().T])
         velocities = np.interp(times, self.knots, np.gradient(self.track, self.knots))
         beyond = times - times.clip(self.knots[0], self.knots[-1])
         # The vehicle may have stopped or turned at once, which the random walk alone would not allow.
@@ -152,14 +185,32 @@ class _Problem:
         self._pinned = self._chain + np.array([2 * gauge[0], 2 * gauge[0] + 1, 2 * gauge[1] + 1])
         self._sigmas[self._pinned] = 1e-6 * extent
 
-    def solve(self, ranges: Ranges, noise_scale: float, acceleration: float, loss: Loss) -> Solution:
+    def _factors(self, ranges: Ranges, noise_scale: float, acceleration: float, loss: Loss) -> list[Factor]:
         means = self.x.copy()
         means[self._pinned] = 0.0
         measured = RangesOnTrack(self.knots, ranges, noise_scale * ranges.sigma, loss=loss)
         motion, prior = constant_velocity(self.knots, acceleration), priors(np.arange(len(means)), means, self._sigmas)
-        solution = solve([measured, motion, prior], self.x, self._chain, iterations=15, tolerance=0.1)
+        return [measured, motion, prior]
+
+    def solve(self, ranges: Ranges, noise_scale: float, acceleration: float, loss: Loss) -> Solution:
+        factors = self._factors(ranges, noise_scale, acceleration, loss)
+        solution = solve(factors, self.x, self._chain, iterations=15, tolerance=0.1)
         self.x = solution.x
         return solution
+
+    def shared_errors(
+        self, solution: Solution, ranges: Ranges, noise_scale: float, acceleration: float, places: Points
+    ) -> SharedErrors:
+        """For the last solve. A beacon's offset is expected to be as large as the noise of one range."""
+        factors, sigmas = self._factors(ranges, noise_scale, acceleration, _MEDIUM), noise_scale * ranges.sigma
+        residuals = factors[0].linearise(self.x)[0]
+        wander, run = correlation(residuals[:, 0], ranges.beacon)
+        measured, *others = solution.posterior.at
+        pattern, at = Pattern(factors, len(self.x), self._chain), [measured._replace(residuals=residuals), *others]
+        moves, information, score = offset_effects(pattern, at, factors[0].columns, ranges.beacon, sigmas, len(places))
+        white, sigma = solution.posterior.covariance(range(self._chain, len(self.x))), float(np.median(sigmas))
+        covariance = with_offsets(run * white, moves, information / run, score / run, sigma * math.sqrt(1 + wander))
+        return SharedErrors(places, covariance, wander * sigma**2)
 
     def inliers(self, ranges: Ranges, noise_scale: float) -> Mask:
         factor = RangesOnTrack(self.knots, ranges, noise_scale * ranges.sigma)
@@ -206,16 +257,30 @@ def _unambiguous(layouts: list[Layout], sigma: float) -> tuple[Mask, Points]:
     return located, rival
 
 
-def solve_all(ranges: Ranges, trusted: Ranges, beacons: int, gauge: Gauge | None, least_scale: float) -> Solved | None:
-    """From nothing. `trusted` are the sketch's ranges. None if three beacons seldom answered together."""
+def _blocks(covariance: Floats, beacons: int) -> Floats:
+    return np.array([covariance[2 * k : 2 * k + 2, 2 * k : 2 * k + 2] for k in range(beacons)])
+
+
+def solve_all(
+    ranges: Ranges,
+    trusted: Ranges,
+    beacons: int,
+    gauge: Gauge | None,
+    least_scale: float,
+    earlier: Sequence[Points] = (),
+) -> Solved | None:
+    """From nothing but `earlier` layouts to try again. `trusted` are the sketch's ranges.
+
+    None if three beacons seldom answered together, or if no range fits.
+    """
     if len(trusted.t) < _LEAST_RANGES:
         return None
     # 1. The beacons' layout, from the trusted ranges.
     sigma, extent = float(np.median(trusted.sigma)), float(np.median(trusted.range)) + 1e-3
-    if not (layouts := find_layouts(epochs_of(trusted, beacons)[1], _FIRST_NOISE_SCALE * sigma)):
+    if not (layouts := find_layouts(epochs_of(trusted, beacons)[1], _FIRST_NOISE_SCALE * sigma, earlier)):
         return None
     placed, (located, rival) = np.isfinite(layouts[0].places), _unambiguous(layouts, sigma)
-    failure = "" if located.sum() >= 3 else "another layout fits as well"
+    failure = "" if located.sum() >= 3 else AMBIGUOUS
     if gauge is None or not placed[list(gauge)].all():
         gauge = _choose_gauge(layouts[0].places, placed if failure else located)
     places, rival = (in_gauge(points, points[list(gauge)]) for points in (layouts[0].places, rival))
@@ -233,21 +298,23 @@ def solve_all(ranges: Ranges, trusted: Ranges, beacons: int, gauge: Gauge | None
     problem = _Problem(knots, track, places, gauge, extent)
     for some, loss in ((trusted, _WIDE), (trusted, _NARROW), (ranges, _NARROW)):
         problem.solve(some, _FIRST_NOISE_SCALE, acceleration, loss)
-    scale, acceleration = problem.fit_noise(ranges.only(problem.inliers(ranges, 2.0)), acceleration, least_scale)
+    if not (inliers := problem.inliers(ranges, 2.0)).any():
+        return None
+    scale, acceleration = problem.fit_noise(ranges.only(inliers), acceleration, least_scale)
     problem.solve(ranges, scale, acceleration, _NARROW)
     # False ranges are mostly long, so even the Cauchy loss's faint pull on them would add up.
     if not (inliers := problem.inliers(ranges, scale)).any():
         return None
-    solution = problem.solve(ranges.only(inliers), scale, acceleration, _MEDIUM)
+    ranges = ranges.only(inliers)
+    solution = problem.solve(ranges, scale, acceleration, _MEDIUM)
 
     # 4. Which beacons that locates.
     track, places = np.split(solution.x.view(np.complex128), [len(knots)])
     places[~placed] = np.nan
-    whole = solution.posterior.covariance(range(2 * len(knots), len(solution.x)))
-    covariances = np.array([whole[2 * k : 2 * k + 2, 2 * k : 2 * k + 2] for k in range(beacons)])
+    white = _blocks(solution.posterior.covariance(range(2 * len(knots), len(solution.x))), beacons)
     fitting = problem.inliers(trusted, scale)
     shares = np.bincount(trusted.beacon, fitting, beacons) / np.bincount(trusted.beacon, minlength=beacons).clip(1)
-    tight = np.sqrt(covariances.trace(axis1=1, axis2=2)) < _MOST_ERROR * np.nanmax(baselines(places))
+    tight = np.sqrt(white.trace(axis1=1, axis2=2)) < _MOST_ERROR * np.nanmax(baselines(places))
     located &= tight & (shares >= _LEAST_INLIERS_EACH)
     each = [trusted.range[trusted.beacon == beacon] for beacon in np.unique(trusted.beacon)]
     if (share := fitting.mean()) < _LEAST_INLIERS or scale > RangeNoise.MOST_OPTIMISTIC / _FIRST_NOISE_SCALE:
@@ -257,4 +324,8 @@ def solve_all(ranges: Ranges, trusted: Ranges, beacons: int, gauge: Gauge | None
     elif not located[list(gauge)].all():
         failure = failure or "the ranges pin the baselines down too loosely"
     located &= not failure
-    return Solved(knots, track, places, covariances, located, rival, gauge, acceleration, scale, failure, solution)
+    shared = problem.shared_errors(solution, ranges, scale, acceleration, np.where(located, places, np.nan))
+    covariances = _blocks(shared.covariance, beacons)
+    return Solved(
+        knots, track, places, covariances, located, rival, gauge, acceleration, scale, failure, solution, shared, ranges
+    )
