@@ -26,6 +26,7 @@ GRAPHS = {
         "beacon-tracking",
         {"beacons": "{log}/../given/beacons.csv", "turnaround": Interrogator.TURNAROUND},
     ),
+    "seabed": ("terrain-nav", {"map": "{log}/../truth/seabed.tif"}),
 }
 WRONG, ELLIPSE = 4.0**2, chi2.ppf(0.95, 2)
 ANGLES = ("heading_offset", "mounting")

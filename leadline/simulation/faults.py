@@ -19,10 +19,11 @@ from leadline.navigation.geometry import wrap
 from leadline.simulation.flown import OUTAGE, READINGS, Flown
 from leadline.simulation.scenarios import SCENARIOS
 from leadline.simulation.sensors import Interrogator
-from leadline.streams.messages import TOPICS, Attitude, Dvl, Fix, Message, Odometry, Range, Tof
+from leadline.streams.messages import TOPICS, Attitude, Depth, Dvl, Fix, Message, Multibeam, Odometry, Range, Tof
 
 LEAST_DURATION = 60.0  # s; a shorter dive has no room for a fault to begin and be seen
 SOUND_SHARE = 0.2  # of the dives that `any` draws
+_SOUNDED = 10.0  # s of pings, which show a misfit with the map
 _CLEAR_SHARE = 0.07  # of spoilt rows: safely above the 5% at which `outliers` is due
 
 
@@ -281,6 +282,39 @@ def water_track(dive: Flown, random: Generator) -> Fault:
     return Fault(abs(current), "m/s", onset, dive.seen_in_reckoning(1, onset, current))
 
 
+def map_datum(dive: Flown, random: Generator) -> Fault:
+    """The map's depths count from a datum that lies metres from the surface"""
+    metres = _signed(random, 5, 20)
+    dive.change("depth", Depth, lambda row: replace(row, depth=row.depth - metres))
+    return Fault(metres, "m", 0.0, _SOUNDED, Expected("depth_offset", "depth", metres, 1.5))  # the tide is in it too
+
+
+def map_north(dive: Flown, random: Generator) -> Fault:
+    """Headings are magnetic, over a map"""
+    degrees = _signed(random, 8, 20)
+    angle = math.radians(degrees)
+    dive.change("attitude", Attitude, lambda row: replace(row, heading=(row.heading - angle) % math.tau))
+    return Fault(degrees, "degrees", 0.0, _SOUNDED, Expected("heading_offset", "attitude", angle, math.radians(4)))
+
+
+def sonar_roll(dive: Flown, random: Generator) -> Fault:
+    """The multibeam is mounted off in roll"""
+    degrees = _signed(random, 0.5, 3)
+    dive.change("multibeam", Multibeam, lambda ping: replace(ping, angles=ping.angles + math.radians(degrees)))
+    return Fault(degrees, "degrees", 0.0, _SOUNDED)
+
+
+def refraction(dive: Flown, random: Generator) -> Fault:
+    """The speed of sound at the multibeam's head is off, which bends the swath"""
+    share = _signed(random, 0.01, 0.03)
+    dive.change(
+        "multibeam",
+        Multibeam,
+        lambda ping: replace(ping, angles=np.arcsin(((1 + share) * np.sin(ping.angles)).clip(-1, 1))),
+    )
+    return Fault(100 * share, "percent", 0.0, _SOUNDED)
+
+
 FAULTS: dict[str, tuple[Callable[[Flown, Generator], Fault], set[str]]] = {
     "none": (none, set()),
     "fix-bursts": (fix_bursts, {"fixes in metres"}),
@@ -302,6 +336,10 @@ FAULTS: dict[str, tuple[Callable[[Flown, Generator], Fault], set[str]]] = {
     "compass-jump": (compass_jump, {"a compass", "an aid"}),
     "compass-drift": (compass_drift, {"a compass", "an aid"}),
     "water-track": (water_track, {"a DVL", "an aid"}),
+    "map-datum": (map_datum, {"a multibeam"}),
+    "map-north": (map_north, {"a multibeam"}),
+    "sonar-roll": (sonar_roll, {"a multibeam"}),
+    "refraction": (refraction, {"a multibeam"}),
 }
 """Each kind, with what it needs of a scenario."""
 
@@ -318,6 +356,7 @@ def _equipment(scenario: str) -> frozenset[str]:
         "a compass": steady & {"attitude"},
         "a DVL": steady & {"dvl"},
         "a DVL or odometry": steady & {"dvl", "odometry"},
+        "a multibeam": steady & {"multibeam"},
         "surveyed beacons": set(dive.surveyed),
     }
     return frozenset(name for name, found in has.items() if found)
@@ -331,7 +370,7 @@ def check_fault(scenario: str, kind: str, duration: float | None) -> None:
     if kind != "any" and kind not in FAULTS:
         raise LeadlineError(f"unknown fault '{kind}': {suggest(kind, [*FAULTS, 'any'])}")
     if kind != "any" and (missing := FAULTS[kind][1] - _equipment(scenario)):
-        other = next(name for name in ("dive", "dive-beacons") if kind in kinds_for(name))
+        other = next(name for name in ("dive", "dive-beacons", "seabed") if kind in kinds_for(name))
         raise LeadlineError(
             f"the fault {kind} needs {' and '.join(sorted(missing))}, which the scenario {scenario} lacks: "
             f"simulate {other}, or choose from {', '.join(kinds_for(scenario))}"

@@ -8,11 +8,12 @@ from support import cli, places
 
 import leadline
 from leadline.formats.grid_files import GridFile, write_geotiff
-from leadline.messages import Attitude, Cloud, Fix, Multibeam, Pose
+from leadline.messages import Attitude, Cloud, Fix, MountedMultibeam, Multibeam, Pose
 from leadline.navigation.terrain.casting import Raster
 from leadline.navigation.terrain.height_map import HeightMap
 from leadline.simulation.scenarios import over_terrain, survey
 from leadline.simulation.seabed import make_seabed, seabed_depth
+from leadline.streams.earth import Earth
 from leadline.testing import Harness
 
 SEABED = make_seabed(np.random.default_rng(0), sparse=False)
@@ -163,3 +164,41 @@ def test_a_missing_map_is_explained():
     for params, words in (({}, "--set map="), ({"map": "nowhere.tif"}, "no map file nowhere.tif")):
         with pytest.raises(leadline.LeadlineError, match=words):
             leadline.replay("terrain-nav", [("multibeam", Multibeam(0.0, np.zeros(1), np.ones(1)))], params=params)
+
+
+@pytest.mark.parametrize("kind", ["map-datum", "map-north", "sonar-roll", "refraction"])
+def test_a_patch_test_takes_out_a_fault(tmp_path, kind):
+    leadline.simulate("seabed", tmp_path, seed=2, fault=kind, duration=120)
+    result = leadline.replay("terrain-nav", tmp_path / "log", params={"map": str(tmp_path / "truth/seabed.tif")})
+    truth, track = np.genfromtxt(tmp_path / "truth/trajectory.csv", delimiter=",", names=True), result["trajectory"]
+    errors = abs(places(track) - np.interp(track["t"], truth["t"], places(truth)))
+    assert track["converged"][-1] and errors[-40:].max() < 1.0
+    fault = json.loads((tmp_path / "truth/fault.json").read_text())
+    if isinstance(expected := fault["diagnosis"], dict):
+        first = result.summary["diagnoses"][0]
+        assert first["code"] == expected["code"]
+        assert first["value"] == pytest.approx(expected["value"], abs=expected["within"])
+    else:
+        found = {one["name"]: one["value"] for one in result.summary["calibrations"]}
+        size = np.degrees(found["sonar_roll"]) if kind == "sonar-roll" else -100 * found["refraction"]
+        assert size == pytest.approx(fault["size"], rel=0.1)
+
+
+def test_a_sonar_on_a_pole_is_not_taken_for_the_vehicle(tmp_path):
+    def from_the_pole(message):
+        return (
+            MountedMultibeam(*msgspec.structs.astuple(message), 0.0, 3.0) if isinstance(message, Multibeam) else message
+        )
+
+    result, errors = fly("terrain-nav", straight(SEABED), from_the_pole, map=saved(tmp_path, SEABED))
+    last = result["trajectory"][-1:]
+    assert errors(last)[0] == pytest.approx(3, abs=0.6)  # the pings came from the origin, so it lies 3 m to port
+
+
+def test_degrees_are_shifted_to_the_datum_of_the_grid():
+    """The worked example of Ordnance Survey's guide: Caister water tower, in ETRS89 and the National Grid."""
+    degrees = 52 + 39 / 60 + 28.8282 / 3600, 1 + 42 / 60 + 57.8663 / 3600
+    earth = Earth("EPSG:27700")
+    assert abs(earth.to_frame(*degrees) - (313177.450 + 651409.804j)) < 5
+    place = earth.to_frame(*degrees)
+    assert earth.to_degrees(place.real, place.imag) == pytest.approx(degrees, abs=1e-7)

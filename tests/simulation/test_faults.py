@@ -24,9 +24,9 @@ def column(dive, topic, name):
 
 @pytest.mark.parametrize("kind", [kind for kind in FAULTS if kind != "none"])
 def test_a_fault_spoils_the_log_from_its_onset_and_leaves_the_truth(kind):
-    scenario = "dive" if kind in kinds_for("dive") else "dive-beacons"
+    scenario = next(name for name in ("dive", "dive-beacons", "seabed") if kind in kinds_for(name))
     (sound, _), (dive, fault) = flown(scenario, duration=90), flown(scenario, kind, duration=90)
-    assert (dive.topics, dive.surveyed) != (sound.topics, sound.surveyed)
+    assert repr((dive.topics, dive.surveyed)) != repr((sound.topics, sound.surveyed))
     assert dive.topics["truth"] == sound.topics["truth"]
     assert fault.seen is None or fault.onset <= fault.seen <= 90
     before = [{event for event in one.events() if event[1].t < fault.onset} for one in (dive, sound)]

@@ -75,14 +75,19 @@ class Calibrator:
         self._searches = (self._searches + 1) * (best.misfit > _FITS * tuning.map_sigma)
         rivals = [fit for fit in fits if abs(fit.place - best.place) > tuning.patch / 2]
         is_clear = best.place_sigma < tuning.patch / 4 and all(fit.cost > fits[0].cost + _DECISIVE for fit in rivals)
-        if self.objects or not is_clear or best.cost > sound.cost - _DECISIVE:
+        is_apart = abs(best.place - spread.mean) > max(
+            _STANDS_OUT * math.hypot(best.place_sigma, spread.sigma), tuning.resolution
+        )
+        if self.objects or not is_clear or not (is_apart or best.cost < sound.cost - _DECISIVE):
             self.last = sound if localiser.proven else self.last
             return None
         faults = np.where(self._faults(best), best.values, 0.0)
         is_news = (abs(faults - self.values) > _STANDS_OUT * np.maximum(best.sigmas, self._ordinary / 2)).any()
         self.values, self.last = faults, best
-        is_apart = abs(best.place - spread.mean) > _STANDS_OUT * math.hypot(best.place_sigma, spread.sigma)
-        return best if is_news or is_apart else None
+        if is_news and not is_apart:  # the map has borne this place out, and need not do so again
+            localiser.particles.positions += best.place - spread.mean
+            localiser.particles.states += (best.values - here)[[YAW, SPEED_SCALE, TIDE], None]
+        return best if is_apart else None
 
     def _faults(self, fit: Fit) -> Floats:
         is_fault = abs(fit.values) > np.maximum(_STANDS_OUT * fit.sigmas, _STANDS_OUT * self._ordinary)

@@ -13,7 +13,7 @@ from leadline.navigation.geometry import major_sigma
 from leadline.navigation.terrain.matching import Ping
 
 NORTH, EAST, YAW, SPEED_SCALE, DEVIATION_SIN, DEVIATION_COS, TIDE, ROLL, PITCH, REFRACTION, RANGE_SCALE = range(11)
-"""The unknowns. The place is the vehicle's at the last ping, and REFRACTION the error of the speed of sound at the head."""
+"""The unknowns. The place is the vehicle's at the last ping. REFRACTION is the head's error in sound speed."""
 
 ORDINARY = np.array([1e4, 1e4, 0.03, 0.012, 0.02, 0.02, 1.0, 0.002, 0.002, 0.002, 0.002])
 FAULTY = np.array([1e4, 1e4, 0.3, 0.05, 0.02, 0.02, 15.0, 0.03, 0.02, 0.02, 0.02])
@@ -138,7 +138,7 @@ class PatchTest:
     def _misses(self, places: Points, depths: Floats) -> Floats:
         """How much deeper than each sounding the map lies, by a ray straight down from well above it."""
         poses = np.column_stack([places.real, places.imag, depths - self._reach, np.zeros(len(depths))])
-        return self._cast(poses, np.array([[0.0, 0.0, 1.0, 2 * self._reach]]))[:, 0] - self._reach
+        return np.asarray(self._cast(poses, np.array([[0.0, 0.0, 1.0, 2 * self._reach]]))[:, 0] - self._reach)
 
     def fit(self, start: Floats, priors: Floats) -> Fit | None:
         """Gauss-Newton under a Cauchy loss that narrows with the misfit. None if it is off the map, or absurd."""

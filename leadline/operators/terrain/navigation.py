@@ -206,9 +206,12 @@ class TerrainFilter(PingFilter, MapUser):
         if fit := calibrator.review(self._terrain.cast, localiser, start, sigma, travel):
             self._recoveries += 1
             self.count("restarts after a patch test")
+            if (jump := abs(fit.place - localiser.particles.spread().mean)) > self._tuning.patch:
+                self.warn(f"the filter was lost at t={self._t:.1f}: a patch test found the vehicle {jump:.0f} m away")
             self._search(fit.place, 2 * fit.place_sigma)
         if calibrator.last:
             self._bias = math.hypot(self._map_bias, calibrator.last.place_sigma)
+            self._integrity.max_sigma = max(self.max_sigma, self._tuning.resolution / 4) + self._bias
         if localiser.proven and not calibrator.objects:
             self._diagnose(localiser)
 
