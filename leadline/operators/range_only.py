@@ -58,6 +58,7 @@ class RangeOnlySlam(Operator):
 
     def start(self) -> None:
         self._names: dict[str, int] = {}
+        self._arms_down: dict[str, float] = {}
         self._all, self._trusted, self._noise = Rows(Ranges._fields), Rows(Ranges._fields), RangeNoise()
         self._depths, self._integrity = Rows(("t", "depth")), Integrity(self.max_sigma)
         self._recent_depths: deque[tuple[float, float]] = deque(maxlen=2400)
@@ -82,7 +83,7 @@ class RangeOnlySlam(Operator):
         return recent[min(bisect_left(recent, (t,)), len(recent) - 1)][1] if recent else 0.0
 
     def _row(self, message: Range) -> tuple[float, ...]:
-        _, _, down = arm_of(message)
+        down = self._arms_down[message.beacon]
         height = 0.0 if self.beacon_depth is None else self.beacon_depth - self._depth_at(message.t) - down
         sigma = noise.range_sigma(message.sigma, self._noise.typical)
         return message.t, self._names[message.beacon], message.range, sigma, height
@@ -91,7 +92,8 @@ class RangeOnlySlam(Operator):
         if message.beacon not in self._names and not has_room(self, len(self._names), MAX_BEACONS):
             return
         self._names.setdefault(message.beacon, len(self._names))
-        forward, starboard, _ = arm_of(message)
+        # Kept for the sketch's ranges too, which come back without their arm.
+        forward, starboard, self._arms_down[message.beacon] = arm_of(message)
         if forward or starboard:
             self.warn(
                 "the forward and starboard parts of the lever arm are not applied, as ranges give no attitude: "
