@@ -194,7 +194,7 @@ def simulate(
 def convert(source: Paths, dest: str | Path, *, json: bool = False, on_warning: Notice | None = None) -> dict[str, int]:
     """Write a log as a new folder of CSV, or FILE.mcap. With `json`, Foxglove and Lichtblick can open that.
 
-    A map.octree is written as FILE.tif, and a run's results as FILE.geojson or FILE.tum.
+    A map.octree is written as FILE.tif, and a run's results as FILE.geojson, FILE.kml, FILE.gpx or FILE.tum.
     Gives the number of rows of each topic, or of cells.
     """
     first, *others = as_paths(source)

@@ -1,21 +1,16 @@
-"""A run's results in other tools' formats: GeoJSON and TUM."""
+"""A run's results in other tools' formats: GeoJSON, KML, GPX and TUM."""
 
-import json
 import math
-from collections.abc import Iterator, Mapping
-from itertools import groupby
 from pathlib import Path
-from typing import Any
 
 from leadline.errors import LeadlineError
 from leadline.formats.csv_log import topic_files
+from leadline.formats.feature_files import WRITERS, geojson, gpx, handed_over
+from leadline.formats.features import geo_features
 from leadline.formats.tables.sheet import Sheet
-from leadline.formats.tables.table import Table
 from leadline.streams.estimates import UNKNOWN
 
-GEOJSON = "results.geojson"
-SUFFIXES = (".geojson", ".tum")
-_ENDS = ("latitude1", "longitude1", "latitude2", "longitude2")
+SUFFIXES = (*WRITERS, ".tum")
 
 
 def export(source: Path, dest: Path) -> dict[str, int]:
@@ -25,13 +20,14 @@ def export(source: Path, dest: Path) -> dict[str, int]:
     if not source.exists():
         raise LeadlineError(f"there is no file or folder {source}")
     tables = topic_files(source.iterdir()) if source.is_dir() else {source.name.partition(".")[0]: source}
-    if dest.suffix.lower() == ".geojson":
+    if writer := WRITERS.get(dest.suffix.lower()):
         if not (features := geo_features(tables)):
             raise LeadlineError(
                 f"{source} is no output folder or table with latitudes and longitudes: replay with fixes in "
                 "degrees, or --set georeference=LAT,LON"
             )
-        text, counts = feature_collection(features), {"features": len(features)}
+        features = features if writer is geojson else handed_over(features, areas=writer is not gpx)
+        text, counts = writer(features), {"features": len(features)}
     else:
         track = tables.get("smoothed") or tables.get("trajectory") if source.is_dir() else source
         if track is None:
@@ -64,56 +60,3 @@ def _tum_lines(path: Path) -> list[str]:
         f"{t} {x} {y} {z} 0 0 {math.sin(half):.9f} {math.cos(half):.9f}\n"
         for t, (x, y, z, half) in sorted(poses.items())
     ]
-
-
-def feature_collection(features: list[dict[str, Any]]) -> str:
-    return json.dumps({"type": "FeatureCollection", "features": features}) + "\n"
-
-
-def geo_features(tables: Mapping[str, Path]) -> list[dict[str, Any]]:
-    features = []
-    for name, path in tables.items():
-        header = Table(path, (), ("latitude", "longitude")).header
-        shapes = _walls(path) if _ENDS[0] in header else _places(path) if {"latitude", "longitude"} <= {*header} else ()
-        features += [
-            {
-                "type": "Feature",
-                "geometry": {"type": shape, "coordinates": places},
-                "properties": {"layer": name, **about},
-            }
-            for shape, places, about in shapes
-        ]
-    return features
-
-
-def _pairs(sheet: Sheet, latitude: str, longitude: str) -> list[list[float]]:
-    both = zip(sheet.numbers(longitude, math.nan), sheet.numbers(latitude, math.nan), strict=True)
-    return [[round(math.remainder(x, 360), 8), round(y, 8)] if math.isfinite(x + y) else [] for x, y in both]
-
-
-def _walls(path: Path) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-    sheet = Sheet(path, _ENDS, ("sightings",))
-    ends = _pairs(sheet, *_ENDS[:2]), _pairs(sheet, *_ENDS[2:])
-    for first, second, sightings in zip(*ends, sheet.numbers("sightings", 0.0), strict=True):
-        if first and second:
-            yield "LineString", [first, second], {"sightings": int(sightings)}
-
-
-def _places(path: Path) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-    """A point for each beacon, or a line for each stretch of a track that is all converged or all not."""
-    sheet = Sheet(path, ("latitude", "longitude"), ("t", "beacon", "converged"), ("beacon",), math.inf)
-    places = _pairs(sheet, "latitude", "longitude")
-    if "beacon" in sheet:
-        yield from (
-            ("Point", at, {"beacon": name}) for at, name in zip(places, sheet.texts("beacon"), strict=True) if at
-        )
-        return
-    rows = [
-        row for row in zip(sheet.numbers("converged", -1.0), sheet.numbers("t", 0.0), places, strict=True) if row[2]
-    ]
-    line: list[list[float]] = []
-    for converged, group in groupby(rows, key=lambda row: row[0]):
-        stretch = list(group)
-        line = line[-1:] + [place for _, _, place in stretch]
-        about = {"start": stretch[0][1], "end": stretch[-1][1], "converged": None if converged < 0 else bool(converged)}
-        yield ("LineString", line, about) if len(line) > 1 else ("Point", line[0], about)

@@ -12,11 +12,13 @@ from typing import IO, Any
 
 from leadline.errors import LeadlineError
 from leadline.formats.cells import row_writer
-from leadline.formats.exports import GEOJSON, feature_collection, geo_features
+from leadline.formats.feature_files import WRITERS
+from leadline.formats.features import geo_features
 from leadline.streams.estimates import File
 from leadline.streams.messages import Message
 
 FORMAT_VERSION = 1
+_ON_EARTH = {f"results{suffix}": writer for suffix, writer in WRITERS.items()}
 _HELD_BYTES = 2**20
 _MAX_SUMMARY_BYTES = 64 * 2**20
 
@@ -29,6 +31,7 @@ class OutputFolder:
     ) -> None:
         self.path, self._warn = path, warn
         self.error: OSError | None = None
+        self._exports: list[str] = []
         self.names = {name: name + (kind.suffix if issubclass(kind, File) else ".csv") for name, kind in types.items()}
         unnamed = partial(tempfile.SpooledTemporaryFile, _HELD_BYTES) if warn else io.BytesIO  # a live run has no end
         try:
@@ -76,14 +79,21 @@ class OutputFolder:
                 file.close()
         return tables
 
-    def write_geojson(self, names: Iterable[str]) -> None:
+    def write_features(self, names: Iterable[str]) -> None:
         if self.path and not self.error and (features := geo_features({n: self.path / self.names[n] for n in names})):
-            self._attempt((self.path / GEOJSON).write_text, feature_collection(features), "utf-8")
+            self._exports = list(_ON_EARTH)
+            for name, writer in _ON_EARTH.items():
+                self._attempt((self.path / name).write_text, writer(features), "utf-8")
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
         if self.path:
             text = json.dumps(
-                {"leadline_summary": FORMAT_VERSION, **summary, "files": list(self.names.values())},
+                {
+                    "leadline_summary": FORMAT_VERSION,
+                    **summary,
+                    "files": list(self.names.values()),
+                    "exports": self._exports,
+                },
                 indent=2,
                 default=str,
             )
@@ -110,8 +120,12 @@ def earlier_files(path: Path) -> set[str]:
             return {
                 "summary.json",
                 "report.html",
-                GEOJSON,
-                *(name for name in earlier["files"] if isinstance(name, str) and name.isprintable()),
+                "results.geojson",  # older summaries do not list it
+                *(
+                    name
+                    for name in (*earlier["files"], *earlier.get("exports", ()))
+                    if isinstance(name, str) and name.isprintable()
+                ),
             }
     return set()
 
@@ -123,7 +137,7 @@ def _claim(path: Path, names: list[str], keep: bool) -> None:
     """
     path.mkdir(parents=True, exist_ok=True)
     ours = earlier_files(path)
-    for name in ("summary.json", "report.html", GEOJSON, *names):
+    for name in ("summary.json", "report.html", *_ON_EARTH, *names):
         if name not in ours and (path / name).exists():
             raise LeadlineError(f"{path / name} exists, and no earlier run wrote it: choose another output folder")
     aside = next(folder for number in count(1) if not (folder := path / f"earlier-{number}").exists())

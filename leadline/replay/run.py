@@ -145,7 +145,9 @@ class Run:
         self.finish()
         tables = self.folder.close()
         if self.plan.crs or self.runtime.is_on_earth:
-            self.folder.write_geojson(name for name, kind in self.plan.output_types.items() if issubclass(kind, PLACED))
+            self.folder.write_features(
+                name for name, kind in self.plan.output_types.items() if issubclass(kind, PLACED)
+            )
         self.error = self.error or self.folder.error
         self._lap("finish")
         summary = self._summary(source)
