@@ -17,6 +17,8 @@ from leadline.operators.ekf.sensor import Sensor, SensorState
 from leadline.operators.ekf.stage import Motion, Stage
 from leadline.operators.parameters import param
 from leadline.replay.evaluation import evaluate
+from leadline.replay.holdout import hold_out
+from leadline.replay.payload import payload
 from leadline.replay.result import Result
 from leadline.report.monitor.server import Monitor
 from leadline.streams.messages import Message
@@ -51,12 +53,14 @@ __all__ = [
     "__version__",
     "convert",
     "evaluate",
+    "hold_out",
     "info",
     "keygen",
     "merge_by_time",
     "operator",
     "optional",
     "param",
+    "payload",
     "play",
     "read_log",
     "replay",

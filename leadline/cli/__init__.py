@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import typer
 
-from leadline.cli import devices, graphs, logs, network, runs, sweeps
+from leadline.cli import devices, graphs, logs, network, results, runs, sweeps
 from leadline.cli.terminal import complain
 from leadline.errors import LeadlineError, OperatorError
 from leadline.version import __version__
@@ -20,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 _PANELS: dict[str, list[Callable[..., None]]] = {
-    "Replay": [runs.demo, runs.replay, sweeps.sweep, runs.simulate, runs.evaluate],
+    "Replay": [runs.demo, runs.replay, sweeps.sweep, runs.simulate, results.evaluate, results.payload],
     "Live": [network.run, network.play, network.record, network.echo, network.keygen],
     "Instruments": [devices.bridge, devices.emulate],
     "Logs": [logs.info, logs.convert],
