@@ -12,6 +12,7 @@ LONGEST_STEADY_HEADING = 120.0  # s
 FROZEN_COMPASS = "the compass froze: it repeated one heading, which was not used until it changed"
 MANY_OUTLIERS, _LEAST_OUTLIERS = 0.05, 5  # of the rows, and rows
 _MANY_COPIES, _LEAST_COPIES = 0.01, 5
+_LEAP = 3.0  # times the row before
 _MOST_AT_ONCE = 64  # messages of one stamp that are compared
 
 
@@ -21,6 +22,7 @@ class Screen:
     def __init__(self, node: Component, port: str, longest_steady: float = math.inf) -> None:
         self._node, self.port, self._longest_steady = node, port, longest_steady
         self._stamp, self._stamped = math.nan, list[Message]()
+        self._stride = 0.0
         self._freezes: dict[str, FreezeGuard] = {}
         self.speeds = {"bottom": SpeedGuard(), "water": SpeedGuard()}
         self.rows = self.impossible = self._copies = self._misfits = 0
@@ -70,10 +72,12 @@ class Screen:
         return False
 
     def allows_odometry(self, row: Odometry, last: float | None) -> bool:
-        """`last` is the time of the row before. No row goes further than a vehicle can."""
+        """`last` is the time of the row before. No row goes further than a vehicle can, unless all do."""
         if self.is_copy(row):
             return False
-        if last is None or math.hypot(row.forward, row.starboard) <= noise.TOP_SPEED * max(row.t - last, 1.0):
+        distance = math.hypot(row.forward, row.starboard)
+        if last is None or distance <= max(noise.TOP_SPEED * max(row.t - last, 1.0), _LEAP * self._stride):
+            self._stride = distance
             return True
         self._node.count("rejected")
         self._node.warn("a row of odometry gave an impossible distance, which was not used")
