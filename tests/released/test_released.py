@@ -43,7 +43,8 @@ def surface():
 def test_its_public_surface_is_still_there(release):
     now = surface()
     for name, parts in json.loads((release / "surface.json").read_text()).items():
-        assert name in now and [part for part in now[name] if part in parts] == parts, name
+        remaining = iter(now.get(name, ()))
+        assert name in now and all(part in remaining for part in parts), name
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
