@@ -13,6 +13,7 @@ from leadline.streams.messages import Attitude, Depth, Dvl, Fix
 # Not system 255: a heartbeat from there would hide the loss of the pilot's station from the failsafe.
 _OUR_SYSTEM, _OUR_COMPONENT = 254, 191
 _AUTOPILOT = 1
+_FIX_2D = 2  # the least GPS_FIX_TYPE that is a fix
 _IGNORE_ALL_BUT_PLACE = 0b1011_1101  # altitude, VDOP, both velocities, and the accuracies of speed and height
 _GPS_EPOCH, _LEAP_SECONDS, _WEEK = 315_964_800, 18, 604_800
 
@@ -103,11 +104,12 @@ class Mavlink(FrameParser):
             self._drop("depth", str(error))
 
     def _on_gps_raw_int(self, t: float, packet: Any) -> None:
-        if packet.fix_type < 2:
+        valid = packet.fix_type >= _FIX_2D
+        if not (valid or packet.lat or packet.lon):
             self._drop("fix", "the receiver had no fix")
             return
         sigma = packet.h_acc / 1000 or (packet.eph / 50 if 0 < packet.eph < 65535 else None)
-        self._emit("fix", t, latitude=packet.lat / 1e7, longitude=packet.lon / 1e7, sigma=sigma)
+        self._emit("fix", t, latitude=packet.lat / 1e7, longitude=packet.lon / 1e7, sigma=sigma, valid=valid)
 
     def _on_vision_position_delta(self, t: float, packet: Any) -> None:
         """How BlueOS passes on a DVL. Its confidence falls from 100 to 0 as the figure of merit nears 0.4 m/s."""

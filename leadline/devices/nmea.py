@@ -74,7 +74,7 @@ class Nmea(LineParser):
         self._undated: list[tuple[str, float, dict[str, Any]]] = []
         self._untimed: list[float] = []
         self._early: list[float] = []
-        self._fixed_at = self._gga_at = self._true_at = self._stated_at = -math.inf
+        self._fixed_at = self._flagged_at = self._gga_at = self._true_at = self._stated_at = -math.inf
         self._variation: float | None = None
         self._stated_sigma = 0.0
         self._has_checksums = False
@@ -143,15 +143,19 @@ class Nmea(LineParser):
             self._fix(place, valid, None)
 
     def _fix(self, place: list[str], valid: bool, sigma: float | None) -> None:
-        if not (valid and place[0]):
+        """A receiver that has lost its fix may go on giving a position, held or reckoned: that is not `valid`."""
+        if not place[0] or not (valid or float(place[0]) or float(place[2] or 0)):
             self._drop("fix", "the receiver had no fix")
-        elif self._clock is None or self._clock == self._fixed_at:
+        elif self._clock is None or self._clock == self._fixed_at or (not valid and self._clock == self._flagged_at):
             self._unused()
         else:
             values = {"latitude": _degrees(place[0], place[1], "NS"), "longitude": _degrees(place[2], place[3], "EW")}
-            self._fixed_at = self._clock
+            if valid:
+                self._fixed_at = self._clock
+            else:
+                self._flagged_at = self._clock
             sigma = self._stated_sigma if self._time() - self._stated_at < _STALE else sigma
-            self._send("fix", self._clock, {**values, "sigma": sigma})
+            self._send("fix", self._clock, {**values, "sigma": sigma, "valid": valid})
 
     def _heading(self, cell: str, correction: float) -> None:
         if not cell:

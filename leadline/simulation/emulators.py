@@ -97,7 +97,8 @@ class Pd6Emulator(Emulator):
 class NmeaEmulator(Emulator):
     def _encode(self, message: Message) -> bytes:
         if isinstance(message, Fix) and message.latitude is not None and message.longitude is not None:
-            return nmea.gga(host_time(), (message.latitude, message.longitude), message.sigma or 2.0)
+            place = (message.latitude, message.longitude) if message.valid else None
+            return nmea.gga(host_time(), place, message.sigma or 2.0)
         return nmea.hdt(message.heading) if isinstance(message, Attitude) else b""
 
 
@@ -127,9 +128,8 @@ class MavlinkEmulator(Emulator):
             return pack("scaled_pressure2", uptime, pascals / 100, 0.0, 1000)
         if isinstance(message, Fix) and message.latitude is not None and message.longitude is not None:
             place = round(message.latitude * 1e7), round(math.remainder(message.longitude, 360) * 1e7), 0
-            return pack(
-                "gps_raw_int", 1000 * uptime, 3, *place, min(round(50 * (message.sigma or 2.0)), 9999), 65535, 0, 0, 12
-            )
+            fix_type, hdop = 3 if message.valid else 1, min(round(50 * (message.sigma or 2.0)), 9999)
+            return pack("gps_raw_int", 1000 * uptime, fix_type, *place, hdop, 65535, 0, 0, 12)
         return b""
 
 

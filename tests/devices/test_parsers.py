@@ -170,6 +170,25 @@ def test_nmea_is_dated_across_midnight_and_headings_fall_between_the_fixes():
     assert found == [(1709251199.25, pytest.approx(359.5)), (1709251199.75, pytest.approx(359.5))]
 
 
+@pytest.mark.parametrize(
+    ("line", "valid"),
+    [
+        *((GGA.format("100000").replace("W,1", f"W,{quality}"), quality in "12459") for quality in "01245679"),
+        *((f"GPRMC,100000,{s},5310.8,N,00525.7,W,0,0,290224,,,{m}", s + m == "AD") for s, m in ("AD", "VN", "AE")),
+        *((f"GPGLL,5310.8,N,00525.7,W,100000,{s},{m}", s + m == "AA") for s, m in ("AA", "VA", "AM")),
+    ],
+)
+def test_nmea_quality_becomes_valid(line, valid):
+    assert [fix.valid for fix in parse("nmea", records.nmea(line, line))[0]] == [valid]
+
+
+def test_mavlink_fix_type_becomes_valid():
+    reports = (3, 42e7), (1, 42e7), (0, 0)
+    packets = [records.mavlink("gps_raw_int", 0, kind, int(north), 0, 0, 100, 0, 0, 0, 9) for kind, north in reports]
+    fixes, ledger = parse("mavlink", *packets, now=1.0)
+    assert ([fix.valid for fix in fixes], ledger.counts["fix.dropped"]) == ([True, False], 1)
+
+
 @given(st.floats(-89.99, 89.99), st.floats(-179.99, 179.99), st.floats(0, 2e9), st.floats(0, math.tau))
 def test_our_sentences_read_back_in_another_parser(latitude, longitude, t, heading):
     gga, hdt = map(pynmeagps.NMEAReader.parse, (nmea.gga(t, (latitude, longitude), 1.0, 4.0), nmea.hdt(heading)))

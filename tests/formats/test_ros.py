@@ -130,6 +130,12 @@ def test_standard_types_turn_from_enu_to_ned(bag):
     assert (fix, dvl, lost.valid) == (Fix(2, latitude=42, longitude=3, sigma=2), Dvl(6, 1, -2, -3), False)
 
 
+def test_a_position_with_no_fix_is_kept_as_invalid(bag):
+    reports = ({"status": {"status": -1}, "latitude": north, "longitude": 3} for north in (42, math.nan))
+    events = read(bag(*(("/gps", "sensor_msgs/NavSatFix", report) for report in reports)))
+    assert [(fix.latitude, fix.valid) for _, fix in events] == [(42, False)]
+
+
 def test_marine_types(bag):
     down, aslant, flags = {"z": 1}, {"y": 0.6, "z": 0.8}, [{"flag": 0}, {"flag": 1}]
     dvl = {

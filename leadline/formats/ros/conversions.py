@@ -89,10 +89,11 @@ class RosTopic:
         )
 
     def fix(self, fix: Any) -> Found:
-        if fix.status.status < 0:
+        valid, placed = fix.status.status >= 0, 0 < abs(fix.latitude) + abs(fix.longitude) < math.inf
+        if not (valid or placed):
             raise ValueError("the receiver had no fix")
-        sigma = _sigma(*fix.position_covariance[[0, 4]]) if fix.position_covariance_type else None
-        yield "fix", {"latitude": fix.latitude, "longitude": fix.longitude, "sigma": sigma}
+        sigma = _sigma(*fix.position_covariance[[0, 4]]) if valid and fix.position_covariance_type else None
+        yield "fix", {"latitude": fix.latitude, "longitude": fix.longitude, "sigma": sigma, "valid": valid}
 
     def odometry(self, odometry: Any) -> Found:
         pose, before, hand = odometry.pose.pose, self._before, self._hand(odometry)
