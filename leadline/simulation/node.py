@@ -28,6 +28,7 @@ class Simulator(MapUser, Operator):
     tof = Output(Tof)
     sonar = Output(Sonar)
     fix = Output(Fix)
+    usbl = Output(Fix)
     multibeam = Output(Multibeam)
     truth = Output(TrackPoint, "The true track")
     beacons = Output(Beacon, "The true beacons")

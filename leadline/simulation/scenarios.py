@@ -13,6 +13,7 @@ from leadline.simulation.everyday import SURFACE_DEPTH, SURVEY_DEPTH, BoltedDvl,
 from leadline.simulation.seabed import DescentFix, Sounder, make_seabed
 from leadline.simulation.sensors import Compass, DopplerLog, Gps, Interrogator, Odometer, PressureSensor, Ranger, Sensor
 from leadline.simulation.sonar import ScanningSonar, Walls, walls_along
+from leadline.simulation.usbl import Descent, ShipUsbl
 from leadline.simulation.vehicle import Vehicle
 from leadline.streams.earth import local_frame
 from leadline.streams.estimates import Beacon, TrackPoint, Wall
@@ -255,6 +256,14 @@ def everyday_beacons(random: np.random.Generator, false_ranges: float) -> Dive:
     return dive
 
 
+def everyday_usbl(random: np.random.Generator, false_ranges: float) -> Dive:
+    """A descent of 60 to 100 m with no bottom lock, then a survey, all under a ship's USBL"""
+    dive, corners = _lawnmower(random, SURFACE_DEPTH)
+    compass, pressure, dvl = dive.sensors
+    ship = corners[0] + cmath.rect(random.uniform(20, 50), random.uniform(0, math.tau))
+    return replace(dive, sensors=[compass, pressure, ShipUsbl(random, ship), Descent(dvl, random.uniform(60, 100))])
+
+
 def usual_false_ranges(scenario: str) -> float:
     return 0.1 if scenario == "dive-beacons" else 0.3
 
@@ -262,4 +271,4 @@ def usual_false_ranges(scenario: str) -> float:
 SCENARIOS: dict[str, Callable[[np.random.Generator, float], Dive]] = {
     scenario.__name__: scenario
     for scenario in (lbl, straight, transponders, boxin, room, harbour, canal, seabed, plain, survey, voyage)
-} | {"dive": everyday, "dive-beacons": everyday_beacons}
+} | {"dive": everyday, "dive-beacons": everyday_beacons, "dive-usbl": everyday_usbl}
