@@ -91,7 +91,7 @@ def _show_result(result: Result, out: Path) -> None:
     for diagnosis in result.diagnoses:
         say(diagnosis_title(diagnosis), "bold red")
         say(f"  {diagnosis['text']}\n")
-    show_table(COUNT_HEADER, count_rows(summary), 2)
+    show_table(COUNT_HEADER, count_rows(result), 2)
     say()
     for line in findings(result):
         say(line)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from leadline.replay.result import Result
+from leadline.report.aids import idle_nodes
 from leadline.report.diagram import wiring_svg
 from leadline.report.html import image, paragraph, table, write_page
 from leadline.report.summary import COUNT_HEADER, count_rows, diagnosis_title, findings, headline
@@ -15,7 +16,7 @@ from leadline.streams.estimates import Beacon
 def _beacon_tables(result: Result) -> str:
     tables = ""
     for name, kind in result._types().items():
-        if issubclass(kind, Beacon):
+        if issubclass(kind, Beacon) and result.summary["outputs"][name]:
             rows = (
                 (
                     b["beacon"],
@@ -40,7 +41,8 @@ def write_report(result: Result, path: Path) -> None:
     from leadline.report.plots import pictures
 
     summary = result.summary
-    nodes = summary["nodes"].items()
+    idle = idle_nodes(result)
+    nodes = [(name, account) for name, account in summary["nodes"].items() if name not in idle]
     parts = [
         f"<h1>{escape(summary['graph'])}</h1>",
         paragraph(f"{summary['source']}: {headline(summary)}", "note"),
@@ -71,12 +73,16 @@ def write_report(result: Result, path: Path) -> None:
     ]
     settings = [("seed", summary["seed"]), *summary["parameters"].items()]
     settings += [("correction", line) for line in summary["corrections"]]
-    settings += [(f"{name}.{key}", value) for name, account in nodes for key, value in account["parameters"].items()]
+    settings += [
+        (f"{name}.{key}", value)
+        for name, account in summary["nodes"].items()
+        for key, value in account["parameters"].items()
+    ]
     parts += [
         "<h2>Wiring</h2>",
         wiring_svg(result._plan),
         "<h2>Counts</h2>",
-        table(COUNT_HEADER, count_rows(summary), 2),
+        table(COUNT_HEADER, count_rows(result), 2),
         table(("node", "estimate or count", "value"), details, 2),
         "<details><summary>Parameters</summary>",
         table(("name", "value"), ((name, json.dumps(value, default=str)) for name, value in settings), 2),

@@ -23,15 +23,18 @@ from leadline.report.drawing import (
     grid_of,
     png_of,
 )
+from leadline.report.fixes import current, mark_fixes, residuals
 from leadline.report.terrain import action_scores, clouds, shade
 from leadline.streams.estimates import (
     UNKNOWN,
     Beacon,
     Candidate,
+    CheckedFix,
     CheckedRange,
     LocalMap,
     Mosaic,
     Pose,
+    SmoothedPoint,
     TrackPoint,
     VoteMap,
     Wall,
@@ -64,6 +67,22 @@ def _ellipse(axes: Axes, row: np.void, colour: str) -> None:
         )
 
 
+def _ellipses(axes: Axes, track: np.ndarray, colour: str) -> None:
+    for row in track[np.linspace(0, len(track) - 1, 14).astype(int)]:
+        _ellipse(axes, row, colour)
+
+
+def _placed(outputs: Outputs) -> dict[str, np.ndarray]:
+    """Smoothed tracks that fixes hold in place, whose uncertainty is the one to hand over."""
+    return outputs.of(SmoothedPoint) if outputs.of(CheckedFix) else {}
+
+
+def _long_axis(table: np.ndarray) -> np.ndarray:
+    nn, ne, ee = (table[key] for key in ("var_north", "cov_north_east", "var_east"))
+    sigma: np.ndarray = np.sqrt((nn + ee) / 2 + np.hypot((nn - ee) / 2, ne))
+    return sigma
+
+
 def _label(axes: Axes, text: str, row: np.void, colour: str) -> None:
     axes.annotate(text[:24], (row["east"], row["north"]), xytext=(7, 5), textcoords="offset points", color=colour)
 
@@ -82,6 +101,7 @@ def _chart(outputs: Outputs) -> Figure | None:
     figure = Figure((9.5, 7.2))
     axes = figure.add_axes((0.08, 0.07, 0.9, 0.86))
     main = next(iter(tracks.values())) if tracks else _last_frame(next(iter(poses.values())))
+    placed = list(_placed(outputs).values())
     if image := shade(axes, outputs):
         figure.colorbar(image, figure.add_axes((0.91, 0.25, 0.015, 0.5)), label="depth (m)").ax.invert_yaxis()
         axes.set_position((0.08, 0.07, 0.82, 0.86))
@@ -93,8 +113,11 @@ def _chart(outputs: Outputs) -> Figure | None:
         axes.plot(east, north, color=colour, lw=1, ls="-" if colour == ORANGE else "--", label=label)
         if colour == ORANGE:
             axes.plot(east[0], north[0], "o", color=colour)
-            for row in track[np.linspace(0, len(track) - 1, 14).astype(int)]:
-                _ellipse(axes, row, colour)
+            if not placed:
+                _ellipses(axes, track, colour)
+    for track in placed[:1]:
+        _ellipses(axes, track, BLUE)
+    mark_fixes(axes, outputs)
     for (name, track), colour in zip(tracks.items(), (BLUE, GREEN), strict=False):
         axes.plot(track["east"], track["north"], color=colour, lw=1.4, label=name.replace("_", " "))
         axes.plot(track["east"][0], track["north"][0], "o", color=colour)
@@ -132,12 +155,13 @@ def _uncertainty(outputs: Outputs) -> Figure | None:
     least = math.inf
     for (name, table), colour in zip(poses.items(), (ORANGE, GREY, PURPLE, GREEN), strict=False):
         table = table[(table["var_north"] < UNKNOWN) | (table["var_north"] >= UNKNOWN).all()]
-        t, (nn, ne, ee) = table["t"] - start, (table[key] for key in ("var_north", "cov_north_east", "var_east"))
-        sigma = np.sqrt((nn + ee) / 2 + np.hypot((nn - ee) / 2, ne))
+        t, sigma = table["t"] - start, _long_axis(table)
         axes.plot(t, sigma, color=colour, lw=1.2, label=name.replace("_", " "))
         least = min(least, np.median(sigma) / 30)
-        if np.isfinite(table["map_sigma"]).any() and not np.allclose(table["map_sigma"], sigma, 0.01, equal_nan=True):
-            axes.plot(t, table["map_sigma"], color=BLUE, lw=1.2, label=f"{name}, relative to the map")
+        stated = np.isfinite(table["map_sigma"]) & (table["frame"] == table["frame"][-1])
+        if not np.allclose(table["map_sigma"][stated], sigma[stated], 0.01):
+            style = ":" if _placed(outputs) else "-"  # the smoothed track is blue too
+            axes.plot(t, table["map_sigma"], color=BLUE, ls=style, lw=1.2, label=f"{name}, relative to the map")
             least = min(least, np.nanmin(table["map_sigma"]) / 2)
         if table["converged"].any():
             band = axes.get_xaxis_transform()
@@ -152,6 +176,9 @@ def _uncertainty(outputs: Outputs) -> Figure | None:
                 transform=band,
                 label="converged",
             )
+    for name, table in list(_placed(outputs).items())[:1]:
+        axes.plot(table["t"] - start, sigma := _long_axis(table), color=BLUE, lw=1.4, label=name.replace("_", " "))
+        least = min(least, sigma.min() / 2)
     if least > 0:
         axes.set_yscale("log")
         axes.set_ylim(bottom=least)
@@ -159,7 +186,7 @@ def _uncertainty(outputs: Outputs) -> Figure | None:
         axes.yaxis.set_minor_formatter("")
     axes.set(xlabel="seconds since the start", ylabel="one sigma (m)")
     axes.grid(alpha=0.25)
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=4, frameon=False)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=5, frameon=False)
     return figure
 
 
@@ -227,6 +254,8 @@ _PICTURES: list[tuple[str, str, Callable[[Outputs], Figure | None]]] = [
     ("Sonar", "Every echo, laid out along each track. A better track gives sharper walls.", _mosaics),
     ("Particles", "The filter's belief at several times. Each panel has its own scale.", clouds),
     ("Uncertainty", "The long axis of the position's error ellipse.", _uncertainty),
+    ("Fixes", "How far each fix lies from the smoothed track, and the verdict on it.", residuals),
+    ("Current", "The water's velocity over the ground. The bands hold 95%.", current),
     (
         "Actions",
         "How much each heading promised to reveal, as a share of the best. Grey is unsafe.",
