@@ -1,14 +1,19 @@
 """Commands that look at and convert logs."""
 
 import json
+import os
+import shlex
+import subprocess
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from leadline import api
 from leadline.cli.options import LogPaths
 from leadline.cli.terminal import say, show_table, warn
+from leadline.graphs.registry import bundled_graphs
+from leadline.replay.advice import advise
 
 
 def info(
@@ -17,7 +22,7 @@ def info(
         bool, typer.Option("--json", help="Print JSON, with a recording's graph and parameters.")
     ] = False,
 ) -> None:
-    """List a log's topics, with their rates and gaps."""
+    """List a log's topics, with their rates and gaps, and the command to run on it."""
     found = api.info(log)
     if as_json:
         print(json.dumps(found, indent=2))
@@ -36,6 +41,25 @@ def info(
         say("\nSkipped: " + ", ".join(f"{count:,} {what.replace('.', ' ')}" for what, count in found["counts"].items()))
     for warning in found["warnings"]:
         warn(warning)
+    _say_what_to_run(log, found)
+
+
+def _say_what_to_run(log: list[Path], found: dict[str, Any]) -> None:
+    graph, notes = advise([name for name, topic in found["topics"].items() if topic["messages"]])
+    run = found["recorded"]
+    if run.get("graph") in bundled_graphs():  # a log never chooses a graph file, which can name code
+        graph, notes = run["graph"], []
+        if any(not isinstance(value, int | float | None) for value in run.get("settings", {}).values()):
+            notes.append("A replay repeats the recorded settings that are numbers: add the others, such as files.")
+    say()
+    for line in notes:
+        say(line)
+    if graph:
+        out = "run-2" if any(path.resolve().is_relative_to(Path("run").resolve()) for path in log) else "run"
+        paths = [f"./{path}" if str(path).startswith("-") else str(path) for path in log]
+        words = ["leadline", "replay", graph, *paths, "--out", out]
+        say("To run on this log:")
+        say("  " + (subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)), "bold")
 
 
 def convert(
