@@ -1,4 +1,5 @@
-# The raw logs of the Girona marina run (Ribas, Ridao, Tardós and Neira, 2008). Put this file beside them.
+# The raw logs of the Girona marina run (Ribas, Ridao, Tardós and Neira, 2008). Put this file beside them, and run
+#   leadline replay fused-nav marina.yaml --out run
 leadline_mapping: 1
 sources:
   - file: _040825_1735_DVL.log

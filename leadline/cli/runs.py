@@ -1,6 +1,5 @@
 """Commands that run graphs, and make and score logs."""
 
-import json
 import shutil
 import tempfile
 from pathlib import Path
@@ -24,6 +23,7 @@ from leadline.cli.options import (
     monitoring,
     settings,
 )
+from leadline.cli.results import evaluate
 from leadline.cli.terminal import note, progress_bar, say, show_table, showing_result
 from leadline.errors import LeadlineError, suggest
 from leadline.replay import evaluation
@@ -35,12 +35,15 @@ _SEABED = "map={dive}/truth/seabed.tif"
 # The scenario, the graph and its settings. A graph that steers flies the vehicle itself.
 DEMOS = {
     "beacons": ("lbl", "beacon-slam", [f"beacon_depth={BEACON_DEPTH:g}"]),
+    "dive": ("dive", "fused-nav", []),
+    "usbl": ("dive-usbl", "fused-nav", []),
     "walls": ("harbour", "wall-slam", []),
     "terrain": ("seabed", "terrain-nav", [_SEABED]),
     "fused": ("voyage", "fused-nav", [f"beacon_depth={BEACON_DEPTH:g}", _SEABED]),
     "active": ("plain", "terrain-active-simulated", [_SEABED]),
     "explore": ("straight", "beacon-explore-simulated", []),
 }
+_SEEDS = {"dive": 0}  # one on which the vehicle submerges, and has GPS only before and after
 _DEMO_MARK = ".made-by-leadline-demo"
 
 
@@ -96,7 +99,7 @@ def demo(
         for folder in ("log", "truth"):
             shutil.rmtree(dive / folder, ignore_errors=True)
     say(f"Simulating: {SCENARIOS[scenario].__doc__}.")
-    api.simulate(scenario, dive, seed=1, duration=0.1 if steers else None)
+    api.simulate(scenario, dive, seed=_SEEDS.get(name, 1), duration=0.1 if steers else None)
     (dive / _DEMO_MARK).touch()
     if steers:
         for file in list(dive.glob("log/*.csv")) + list(truth.glob("*.csv")):
@@ -108,11 +111,13 @@ def demo(
     replay(graph, [dive / "log"], out, sets, speed=20.0 if watched else None, watched=watched)
     on_map = graph.startswith(("terrain", "fused"))
     track = out / "trajectory.csv" if on_map or steers else out
+    if scenario.startswith("dive"):
+        track = out / "smoothed.csv"
     if name == "fused":
         _compare_aids(dive, out, sets)
         return
     say(f"\n$ leadline evaluate {track} {truth}" + (" --no-align" if on_map else ""), "dim")
-    evaluate(track, truth, align=not on_map)
+    evaluate(str(track), [truth], align=not on_map)
 
 
 def _compare_aids(dive: Path, out: Path, sets: list[str]) -> None:
@@ -166,25 +171,3 @@ def simulate(
         say(f"The beacons lie {BEACON_DEPTH:g} m deep: replay with --set beacon_depth={BEACON_DEPTH:g}")
     if "tof" in counts:
         say(f"They reply after {Interrogator.TURNAROUND:g} s: add --set turnaround={Interrogator.TURNAROUND:g}")
-
-
-def evaluate(
-    run: Annotated[Path, typer.Argument(help="An output folder, or one CSV file with t, north and east.")],
-    reference: Annotated[
-        Path, typer.Argument(help="Such a CSV file, or a folder with trajectory.csv and perhaps beacons.csv.")
-    ],
-    align: Annotated[bool, typer.Option(help="Take out the best rotation and shift first.")] = True,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
-) -> None:
-    """Compare a run's tracks and beacons with a reference."""
-    scores = evaluation.evaluate(run, reference, align=align)
-    if as_json:
-        print(json.dumps(scores, indent=2))
-        return
-    formats = {"rmse": ".2f", "mean": ".2f", "max": ".2f", "final": ".2f", "coverage": ".0%"}
-    formats |= {"shift": ".2f"} if align else {"outside_95": ".0%"}
-    say("Errors in m" + (", after the best rotation and shift" if align else ""))
-    rows = (
-        [name, *(format(row[k], f) if k in row else "-" for k, f in formats.items())] for name, row in scores.items()
-    )
-    show_table(["", *formats], rows, 1)
