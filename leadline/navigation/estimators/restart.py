@@ -19,17 +19,20 @@ _REMEMBERED = 120.0  # s of the track that the filter gets as its past
 _WIDENED = 1.5  # times its prior, from which a learnt wander is handed to the filter
 
 
-def align(smoother: Smoother, offset: Unknown | None, yaw: Unknown | None) -> None:
+def align(smoother: Smoother, offset: Unknown | None, yaw: Unknown | None, guess: dict[Unknown, float] | None) -> None:
     """Start from dead reckoning, laid over the filter's track and turned as suits the aids best.
 
-    The filter's own track has been bent towards them, which hides the very errors that are looked for.
+    The filter's own track has been bent towards them, which hides the very errors that are looked for. A `guess`
+    is of a clock's offset.
     """
     track, aids = smoother.track, [one for one in smoother.sensors if one.model.is_aid]
     times = np.concatenate([one.t[one.accepted] for one in aids] + [track.t[:1]])
     anchor = complex(track.positions(smoother.filtered, times).mean())
     kept = {one: float(smoother.x[smoother.constants[one]]) for one in (offset, yaw) if one in smoother.constants}
-    smoother.reckon({} if smoother.is_mirrored else kept)
-    smoother.move_rigidly(0.0, 0j, anchor - complex(track.positions(smoother.x, times).mean()))
+    smoother.reckon(guess or ({} if smoother.is_mirrored else kept))
+    smoother.move_rigidly(
+        0.0, 0j, anchor - complex(track.positions(smoother.x, times + sum((guess or {}).values())).mean())
+    )
     may_turn = offset is None or smoother.priors[offset].sigma > 1
     costs = []
     for _ in range(_ANGLES if may_turn else 0):

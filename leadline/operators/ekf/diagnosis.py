@@ -13,7 +13,6 @@ from leadline.navigation.models.vehicle import harmonics
 from leadline.operators.ekf.instruments import CompassStage, DvlStage
 from leadline.operators.ekf.motion import OdometryMotion
 from leadline.operators.ekf.ranges import BeaconRanges
-from leadline.operators.ekf.review import ADRIFT
 from leadline.operators.ekf.sensor import Sensor
 from leadline.operators.ekf.stage import RunningFilter, Stage
 
@@ -22,6 +21,7 @@ Estimator = Callable[[Unknown], Estimate]
 _SURE = 3.0  # sigmas of an estimate
 _ANGLE, _DEVIATION, _SCALE, _CLOCK = 0.1, 0.2, 0.035, 0.5  # rad, rad, share and s: up to these an error is ordinary
 _BIAS, _MISPLACED = 4.0, 4.0  # sigmas of a range, and of a survey
+_ADRIFT = 10.0  # times the usual wander
 _CORRECTED = "It was estimated and taken out."
 
 
@@ -56,7 +56,7 @@ def _is_beyond(found: Estimate, ordinary: float) -> bool:
 def _adrift(sensor: CompassStage | DvlStage) -> None:
     channel = sensor.channels[0]
     is_adrift = any(
-        one.widened and one.widened.sigma > ADRIFT * one.prior.sigma
+        one.widened and one.widened.sigma > _ADRIFT * one.prior.sigma
         for one in (*channel.calibrations, *channel.wander)
         if one.prior.wanders
     )

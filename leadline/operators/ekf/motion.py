@@ -133,7 +133,10 @@ class ConstantVelocity(_Modelled):
 
     def _learn_acceleration(self, dt: float) -> float:
         """Where the aids alone show the velocity, their corrections to it add up to its random walk."""
-        velocity, prior = complex(*self.state.x[self._velocity[:2]]), max(self.acceleration, self.unmeasured_acceleration)
+        velocity, prior = (
+            complex(*self.state.x[self._velocity[:2]]),
+            max(self.acceleration, self.unmeasured_acceleration),
+        )
         change, self._last_velocity = abs(velocity - self._last_velocity) ** 2 / 2, velocity
         if self._walk is None:
             self._walk, change = prior**2, 0.0

@@ -21,8 +21,7 @@ from leadline.operators.ekf.stage import RunningFilter
 
 _LEAST_WAIT, _WAIT_SHARE = 10.0, 0.02  # between two reviews for one reason: s, and the share of the window
 _BACK_OFF, _LONGEST_REST = 1.6, 15.0  # on that wait: each time that nothing is found, and in all
-_FAULT, _RARER = 4.0, 10.0  # nats: one dive in fifty has any one fault, and far fewer a rare one
-ADRIFT = 10.0  # times the usual wander
+_FAULT, _RARER = 4.0, 10.0  # nats: one dive in fifty has any one fault, and far fewer a rare one, or two
 _DECISIVE = 5.0  # nats
 _STRAINED = 15.0  # nats against a fit that lives in the tail of a prior
 _SIGNIFICANT, _UNUSUAL = 3.0, 2.5  # sigmas of a calibration's estimate, and of its prior
@@ -76,8 +75,9 @@ class Review:
         for one in self._usual():
             if abs(ekf.state.x.item(one.index) - one.mean) > _SIGNIFICANT * one.belief.sigma > 0:
                 found[one, "strained"] = ekf.time
-        for one in self._adrift(self._present()):  # the last resort, which more data may improve on
-            found[one.owner, "adrift"] = ekf.time - _DOUBT_LASTS
+        present = self._present()
+        if self._is_rare(present) or len(self._faults(present)) > 1:  # more data may give a plainer explanation
+            found[None, "unlikely"] = ekf.time - _DOUBT_LASTS
         if ekf.position_is_referenced and ekf.probation.after_jump(ekf.time):
             found[None, "relocated"] = ekf.time - _DOUBT_LASTS
         if self._blames_compass_for_dvl():
@@ -85,8 +85,9 @@ class Review:
         return found
 
     @staticmethod
-    def _adrift(widened: Widened) -> list[Unknown]:
-        return [one for one, prior in widened.items() if prior.wanders and prior.sigma > ADRIFT * one.prior.sigma]
+    def _faults(widened: Widened) -> set[tuple[str, str]]:
+        """A beacon's two coordinates are one fault, and so are the terms of a deviation. An aid's wander is none."""
+        return {(one.owner, one.name[:5]) for one in widened if not (one.prior.unit == "sigmas" and one.prior.sigma)}
 
     def _is_rare(self, widened: Widened) -> bool:
         rare = {one for suspects in self._suspects() for group in suspects.rare for one in group}
@@ -184,17 +185,24 @@ class Review:
 
     def doubt(self) -> float:
         """The variance of position, m^2, that covers the explanations which the last review could not rule out."""
-        return self._spread**2 / 4 if self._ekf.time < self._doubted_until else 0.0
+        if self._spread and self._ekf.aided_at > self._doubted_until:  # time alone settles nothing
+            self._spread = 0.0
+        return self._spread**2 / 4
 
     def _rivals(self, present: Explanation) -> Iterator[Explanation]:
         ekf, usual = self._ekf, self._usual()
         if not present.is_whole:
             yield self._solve({}, trust_all=True)
-        yield self._explain(usual)
+        # On a straight leg, any heading offset would do as well as the mirror, so the two do not go together.
+        magnetic = usual | ({ekf.heading_offset: _DECLINATION} if ekf.heading_offset in usual else {})
+        yield self._explain(magnetic if ekf.is_mirrored else usual)
+        for clock in (one for one in usual if one.prior.unit == "s"):
+            # Just after a turn, part of a clock's offset passes for a heading's, so it is tried alone and further out.
+            if self._broad and abs(found := self._broad[0].smoother.estimate(clock).value) > 2 * _CLOCK_SHOWN:
+                rival = self._solve({clock: usual[clock]}, trust_all=True, afresh=True, guess={clock: 3 * found})
+                yield rival._replace(fits=rival.fits and self._stands_out(rival.smoother, clock))
         if ekf.position_is_referenced and ekf.compass_heading is not None and ekf.velocity_is_state:
-            # On a straight leg, any heading offset would do as well as the mirror.
-            magnetic = {ekf.heading_offset: _DECLINATION} if ekf.heading_offset else {}
-            yield self._explain(usual | magnetic, mirrored=True)
+            yield self._explain(usual if ekf.is_mirrored else magnetic, mirrored=True)
         if present.is_whole and not ekf.position_is_referenced:
             return
         for group in (group for one in self._suspects() for group in (*one.others, *one.rare)):
@@ -234,6 +242,7 @@ class Review:
         afresh: bool = False,
         mirrored: bool = False,
         start: Smoother | None = None,
+        guess: dict[Unknown, float] | None = None,
     ) -> Explanation:
         ekf = self._ekf
         sensors = [sensor for sensor in self._sensors if sensor.takes_past]
@@ -243,11 +252,11 @@ class Review:
             smoother.continue_from(start)
         else:
             if afresh and ekf.position_is_referenced and ekf.measures_motion:
-                align(smoother, ekf.heading_offset, ekf.dvl_yaw)
+                align(smoother, ekf.heading_offset, ekf.dvl_yaw, guess)
             smoother.anneal(_BROAD if trust_all else _BROAD[-1:], trust_all, may_float=False)
         cost = smoother.weigh(_ROUNDS)
-        faults = {(one.owner, one.name[:5]) for one in widened if not (one.prior.unit == "sigmas" and one.prior.sigma)}
-        cost += _FAULT * (len(faults) + (mirrored != ekf.is_mirrored)) + _RARER * self._is_rare(widened)
+        faults = len(self._faults(widened)) + (mirrored != ekf.is_mirrored)
+        cost += _FAULT * faults + _RARER * (self._is_rare(widened) or (faults > 1 and not afresh))
         aids = [one for one in smoother.sensors if one.model.is_aid and one.usable.any()]
         shares = [self._recent_shares(one, smoother) for one in aids]
         is_absurd = any(

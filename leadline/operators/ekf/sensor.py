@@ -256,6 +256,8 @@ class Sensor(Stage):
             self._disputed += 1
         else:
             self._refused, self._disputed = self._refused + self._disputed, 0
+            if self._is_aid:
+                self._running.aided_at = t
             if self._gives_speed and t > self._running.velocity_measured_at:
                 self._running.velocity_measured_at = t
         if self._tells:

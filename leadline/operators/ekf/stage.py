@@ -34,7 +34,7 @@ class RunningFilter(Filter):
         self.has_velocity_sensor = self.has_gyro = self.compass_is_frozen = False
         self.heading_matters = False
         """Whether any sensor so far depends on the heading. Until one does, the vehicle's axes need not turn."""
-        self.velocity_measured_at = -math.inf
+        self.velocity_measured_at = self.aided_at = -math.inf
         self.driver: Motion | None = None
         self.compass_heading: float | None = None
         """The last reading of the compass whose deviation the motion model takes out."""
