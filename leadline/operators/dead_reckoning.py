@@ -70,7 +70,7 @@ class DeadReckoning(Operator):
 
     def finish(self) -> None:
         if self._time == -math.inf:
-            self.warn("there was neither odometry nor DVL, so the vehicle's motion is unknown")
+            self.warn("there was neither odometry nor DVL, so the vehicle's motion is unknown but for its aids")
         elif self._needs_attitude and not self._has_attitude:
             self.warn("there was DVL but no attitude, so the track stays at heading 0")
 

@@ -8,6 +8,7 @@ from leadline.streams.estimates import Pose
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import RESTART, TOPICS, Event, Fix, Message
 
+_LISTED_PAUSES = 3
 _SHORTEST_SILENCE = 30.0  # s
 _MISSED = 20  # messages, at the sensor's usual rate
 _STEADY: tuple[type[Message], ...] = (*TOPICS.values(), Pose)
@@ -54,6 +55,7 @@ class Pulses:
 
     def _forget(self) -> None:
         self._pulses: dict[str, _Pulse] = {}
+        self._pauses = 0
         self._began, self._reviewed, self._due = math.inf, math.inf, -math.inf
 
     def feel(self, event: Event) -> None:
@@ -81,7 +83,9 @@ class Pulses:
     def _review(self, t: float) -> None:
         gap, pulses = t - self._reviewed, self._pulses
         if pulses and gap > min(pulse.patience for pulse in pulses.values()):
-            self._ledger.warn(f"no input spoke for {gap:.0f} s before t={t:.1f}: the clock jumped, or the log paused")
+            text = f"no input spoke for {gap:.0f} s before t={t:.1f}: the clock jumped, or the log paused"
+            self._pauses += 1
+            self._ledger.warn(text if self._pauses <= _LISTED_PAUSES else "all inputs paused again, later on")
             self._began += gap
             for pulse in pulses.values():
                 pulse.first, pulse.excused = pulse.first + gap, t

@@ -23,6 +23,7 @@ from leadline.streams.messages import Fix, Message
 _VAGUE = 100.0  # times the errors so far, for a frame that only the fix at hand is to place
 _SHOWS_NORTH = 8.0  # sigmas of travel from the first fix
 _NORTH_SIGMA = 0.5  # rad
+_LOCKED = 2.0  # s since the last velocity
 
 
 class FixStage(Sensor):
@@ -160,6 +161,18 @@ class UsblStage(FixStage):
     angle_sigma: float = param(
         noise.USBL_ANGLE_SIGMA, "Error of its bearings, for fixes that state no sigma, rad", minimum=0, maximum=1
     )
+
+    def start(self) -> None:
+        super().start()
+        self._course, self._has_turned = 0j, False
+
+    def doubt(self) -> float:
+        """Late stamps show only once a measured velocity has turned. Until then its noise passes for that."""
+        ekf = self.ekf
+        if not self._has_turned and ekf.time - ekf.velocity_measured_at < _LOCKED:
+            self._course = self._course or ekf.velocity
+            self._has_turned = (ekf.velocity * self._course.conjugate()).real < abs(self._course) ** 2 / 2
+        return super().doubt() + (0.0 if self._has_turned else abs(self.clock_sigma * ekf.velocity) ** 2)
 
     def noise(self, fix: Fix) -> float:
         """The vehicle's depth is the least that the range can be. The ship's place is not known here."""
