@@ -67,7 +67,7 @@ def convert(
     dest: Annotated[
         Path,
         typer.Argument(
-            help="A new folder for CSV files, or FILE.mcap; for results FILE.geojson or FILE.tum; for a map FILE.tif."
+            help="A new folder for CSV, or FILE.mcap; for results FILE.geojson, .kml, .gpx or .tum; for a map, .tif."
         ),
     ],
     as_json: Annotated[bool, typer.Option("--json", help="Write JSON channels, for Foxglove and Lichtblick.")] = False,

@@ -19,6 +19,8 @@ class Origin:
     scale: float = 1.0
     offset: float = 0.0
     value: Any = None
+    when: tuple[str, ...] = ()
+    """For a flag: the values of the column for which it is set."""
 
 
 def conversion(field: str, owner: type, origin: Origin, unit: str, enu: bool) -> units.Convert | None:

@@ -4,27 +4,45 @@ import codecs
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from leadline.errors import GraphError, LogError, excerpt, suggest
 from leadline.formats.columns import Origin, conversion
+from leadline.formats.references import DECIBARS, Pressure, Site, exclusions_of, pressure_of, site_of
 from leadline.formats.tables.headings import split_unit
 from leadline.formats.tables.table import Dialect
 from leadline.formats.tables.text import encoding_of
 from leadline.formats.tables.units import is_unit
+from leadline.formats.timeline import Span
 from leadline.formats.yaml_source import Section, parse, read_text
 from leadline.streams.estimates import MESSAGE_TYPES
 from leadline.streams.fields import columns
-from leadline.streams.messages import TOPICS, Message
+from leadline.streams.messages import TOPICS, Depth, Message
 from leadline.streams.wire import TOPIC_PATTERN
 
 FORMAT_VERSION = 1
 MARK = "leadline_mapping"
 MAX_SOURCES = 256
 _DIALECT_KEYS = ("separator", "decimal", "encoding", "comment", "header", "time_format")
-_KEYS = ("file", "topic", "type", "from", "columns", "axes", "mounting", "clock_offset", "with", *_DIALECT_KEYS)
+_KEYS = (
+    "file",
+    "topic",
+    "type",
+    "from",
+    "columns",
+    "axes",
+    "mounting",
+    "clock_offset",
+    "with",
+    *_DIALECT_KEYS,
+    "where",
+    "exclude",
+    "north",
+    "surface",
+    "water",
+)
 _SEPARATORS = {"tab": "\t", "space": " ", "spaces": " "}
 
 
@@ -42,6 +60,16 @@ class Source:
     """The parameters of the `mounting` operator, which checks their values."""
     clock_offset: float = 0.0
     options: Mapping[str, object] = field(default_factory=dict)
+    selection: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """For columns of a table, the values of the rows that are taken."""
+    excluded: tuple[Span, ...] = ()
+    is_magnetic: bool = False
+    pressure: Pressure | None = None
+    site: Site = field(default_factory=Site)
+
+    @property
+    def has_references(self) -> bool:
+        return bool(self.excluded or self.is_magnetic or self.pressure or self.site.tide or self.site.excluded)
 
 
 class MappingFile(NamedTuple):
@@ -61,7 +89,7 @@ def read_mapping(path: Path, wanted: Mapping[str, type[Message]]) -> MappingFile
             raise LogError(
                 f"{path}:1: this Leadline reads `{MARK}: {FORMAT_VERSION}`; upgrade it, or correct the number"
             )
-        content.allow((MARK, "doc", "sources", "corrections"))
+        content.allow((MARK, "doc", "sources", "corrections", "site", "tide", "exclude"))
         entries = content.get("sources")
         if not (isinstance(entries, list) and 0 < len(entries) <= MAX_SOURCES):
             raise LogError(
@@ -70,7 +98,8 @@ def read_mapping(path: Path, wanted: Mapping[str, type[Message]]) -> MappingFile
         lines, where = content.get("corrections") or [], content.at("corrections")
         if not (isinstance(lines, list) and len(lines) <= MAX_SOURCES and all(isinstance(one, str) for one in lines)):
             raise LogError(f"{where}: `corrections` lists up to {MAX_SOURCES} lines, as `- fix.clock_offset=-1.5`")
-        sources = [_source(entry, content.at("sources"), path.parent, wanted) for entry in entries]
+        site = site_of(content, path.parent)
+        sources = [replace(_source(entry, content.at("sources"), path.parent, wanted), site=site) for entry in entries]
         return MappingFile(sources, [(line, where) for line in lines])
     except GraphError as error:
         raise LogError(str(error)) from None
@@ -110,22 +139,40 @@ def _source(entry: object, where: str, folder: Path, wanted: Mapping[str, type[M
         raise LogError(f"{entry.at('topic')}: {excerpt(topic)} is no topic: use 1 to 128 printable characters")
     kind = _choice(entry, "type", MESSAGE_TYPES, wanted.get(topic) or TOPICS.get(topic) or TOPICS.get(own_topic))
     dialect = _dialect(entry) if entry.keys() & {*_DIALECT_KEYS} else None
-    if kind is None and (topic or own_topic or dialect or entry.keys() & {"columns", "axes"}):
+    if kind is None and (topic or own_topic or dialect or entry.keys() & {"columns", "axes", "where"}):
         remedy = f"{suggest(topic, TOPICS)} Or give its `type`, such as Dvl" if topic else "give `topic`, such as dvl"
         raise LogError(f"{entry.at('topic')}: what does this source hold? {remedy[0].upper()}{remedy[1:]}")
+    origins, pressure = _origins(entry.section("columns"), kind) if "columns" in entry else None, None
+    if origins and kind is Depth and (unit := origins["depth"].unit).lower() in DECIBARS:
+        origins["depth"], pressure = replace(origins["depth"], unit="m"), pressure_of(entry, unit)  # left as it is
+    elif entry.keys() & {"surface", "water"}:
+        raise LogError(f"{entry.where}: `surface` and `water` go with a pressure, as in `columns: {{depth: 3 (dbar)}}`")
+    selected = entry.section("where")
     return Source(
         path,
         entry.where,
         topic or own_topic,
         kind,
         own_topic,
-        _origins(entry.section("columns"), kind) if "columns" in entry else None,
+        origins,
         dialect,
         _choice(entry, "axes", {"NED": False, "ENU": True}),
         _mounting(entry.section("mounting")) if "mounting" in entry else None,
         _value(entry, "clock_offset", float, 0.0),
         entry.section("with"),
+        {str(column): _texts(selected, column) for column in selected},
+        exclusions_of(entry),
+        _choice(entry, "north", {"true": False, "magnetic": True}, False) if entry.get("north") is not True else False,
+        pressure,
     )
+
+
+def _texts(section: Section, key: str) -> tuple[str, ...]:
+    """One value of a cell, or a list of them."""
+    values = section[key] if isinstance(section[key], list) else [section[key]]
+    if not 0 < len(values) <= MAX_SOURCES or not all(isinstance(one, str | int | float) for one in values):
+        raise LogError(f"{section.at(key)}: give {excerpt(key)} a value, or a list of up to {MAX_SOURCES}")
+    return tuple(map(str, values))
 
 
 def _dialect(entry: Section) -> Dialect:
@@ -155,12 +202,14 @@ def _origins(section: Section, kind: type[Message]) -> dict[str, Origin]:
     origins = {}
     for name, given in section.items():
         if isinstance(given, Section):
-            given.allow(("column", "unit", "scale", "offset", "value"))
+            given.allow(("column", "unit", "scale", "offset", "value", *["when"] * (name == "valid")))
             if ("column" in given) == ("value" in given):
                 raise LogError(f"{given.where}: give {name} either a `column` or a `value`")
             texts = (_value(given, key, str, "") for key in ("column", "unit"))
             numbers = _value(given, "scale", float, 1.0), _value(given, "offset", float, 0.0)
-            origins[name] = Origin(next(texts), next(texts), *numbers, given.get("value"))
+            origins[name] = Origin(
+                next(texts), next(texts), *numbers, given.get("value"), _texts(given, "when") if "when" in given else ()
+            )
         else:
             text = _value(section, name, str, "")
             origins[name] = Origin(*split_unit(text))
@@ -168,7 +217,8 @@ def _origins(section: Section, kind: type[Message]) -> dict[str, Origin]:
         try:
             if not origin.column and (origin.value is None or origin.unit or name == "t"):
                 raise ValueError("give its column, or a `value` in SI")
-            if not (name == "t" and is_unit(origin.unit)):
+            is_pressure = kind is Depth and name == "depth" and origin.unit.lower() in DECIBARS
+            if not (is_pressure or (name == "t" and is_unit(origin.unit))):
                 conversion(name, kind, origin, origin.unit, False)
         except ValueError as error:
             raise LogError(f"{section.at(name)}: {name}: {error}") from None

@@ -51,6 +51,7 @@ class TableTopic:
         origins: Mapping[str, Origin] | None = None,
         dialect: Dialect | None = None,
         enu: bool = False,
+        selection: Mapping[str, tuple[str, ...]] | None = None,
     ) -> None:
         self.topic, self._type, self._ledger = topic, message_type, ledger
         self.span: Span | None = None
@@ -60,29 +61,33 @@ class TableTopic:
         self._fields: dict[str, _Field] = {}
         self._constants = {name: one.value for name, one in (origins or {}).items() if not one.column}
         layout = {column.name: column for column in columns(message_type)}
+        self._selecting = [column.lower() for column in selection or () if not _PLACES.fullmatch(column)]
         if origins is not None:
             named = [one.column.lower() for one in origins.values() if one.column and not _PLACES.fullmatch(one.column)]
+            named += self._selecting
             self._table = Table(path, list(dict.fromkeys(named)), (), dialect)
         else:
             required = ["t"] if message_type is Untyped else [name for name in layout if layout[name].required]
-            self._table = Table(path, required, () if message_type is Untyped else layout, dialect)
+            self._table = Table(path, [*required, *self._selecting], () if message_type is Untyped else layout, dialect)
         if message_type is Untyped:
             names = filter(None, origins or self._table.header)
             layout = {name: Column(name, "float" if name == "t" else "any", name == "t", True) for name in names}
+        self._selection: list[tuple[int | slice, Callable[[str], bool]]] = []
         if self._table.header:
+            self._selection = [(self._index(column), _one_of(values)) for column, values in (selection or {}).items()]
             self._bind(layout, self._own_names(layout) if origins is None else origins, enu)
             self._scan()
 
     def _own_names(self, layout: Mapping[str, Column]) -> dict[str, Origin]:
         table = self._table
-        if self._type is Fix and not any(
+        if issubclass(self._type, Fix) and not any(
             {*pair} <= {*table.header} for pair in (("north", "east"), ("latitude", "longitude"))
         ):
             raise table.error(table.header_line, "a fix needs the columns north and east, or latitude and longitude")
         if unknown := [
             name
             for name in table.header
-            if name and name not in layout and name not in ("date", "ns", "ew", "n/s", "e/w")
+            if name and name not in layout and name not in ("date", "ns", "ew", "n/s", "e/w", *self._selecting)
         ]:
             more = f", nor were {excerpt(', '.join(unknown[1:]))}" if unknown[1:] else ""
             remedy = suggest(unknown[0], layout)
@@ -121,6 +126,7 @@ class TableTopic:
                 else:
                     convert = conversion(name, self._type, origin, unit, enu)
                     read = cell_reader(column.kind, mark, convert is not None)
+                    read = _one_of(origin.when) if origin.when else read
                     if name in ("latitude", "longitude"):
                         index, read = self._with_hemisphere(index), numbers.with_hemisphere(read)
             except ValueError as error:
@@ -173,6 +179,9 @@ class TableTopic:
                 return None
             raise self._table.error(line, f"{field.column.name} {excerpt(cell)} {error}") from None
 
+    def _is_selected(self, cells: list[str]) -> bool:
+        return all(matches(_text(cells, index)) for index, matches in self._selection)
+
     def _scan(self) -> None:
         table, clock = self._table, self._fields["t"]
         angle = next((f for n, f in self._fields.items() if n in ("heading", "bearing") and not f.unit), None)
@@ -199,6 +208,8 @@ class TableTopic:
                     f"{len(cells)} cells under a header of {width}: is there a separator within a cell, such as a "
                     "decimal comma, or did two rows run together?",
                 )
+            if self._selection and not self._is_selected(cells):
+                continue
             try:
                 t, turned = clock.read(cells[clock.place]), angle.read(cells[angle.place]) if angle else 0.0
             except (ValueError, IndexError):
@@ -261,8 +272,15 @@ class TableTopic:
                 if values and (complaint := plausibility.out_of_bounds(name, np.concatenate(values))):
                     raise self._table.error(self._table.header_line or 1, complaint)
 
+    def _selected_rows(self) -> Iterator[Row]:
+        for row in self._table.rows():
+            if self._is_selected(row[1]):
+                yield row
+            else:
+                self._ledger.counts[f"{self.topic}.not selected"] += 1
+
     def events(self) -> Iterator[Event]:
-        rows: Iterable[Row] = self._table.rows()
+        rows: Iterable[Row] = self._selected_rows() if self._selection else self._table.rows()
         if self._unsorted_at:
             clock = self._fields["t"]
             rows = sorted(
@@ -298,3 +316,16 @@ def _text(cells: list[str], index: int | slice) -> str:
 def _chained(read: Callable[[str], Any], convert: units.Convert | None, joined: bool) -> Callable[[Any], Any]:
     whole = (lambda cells: read(" ".join(cells))) if joined else read
     return (lambda cell: convert(whole(cell))) if convert else whole
+
+
+def _one_of(values: Iterable[str]) -> Callable[[str], bool]:
+    """Whatever the case, and however a number is written."""
+
+    def plain(text: str) -> str | float:
+        try:
+            return float(text.replace(",", "."))
+        except ValueError:
+            return text.lower()
+
+    wanted = set(map(plain, values))
+    return lambda cell: plain(tidy(cell)) in wanted

@@ -33,8 +33,8 @@ def depth_of(depths: float | dict[str, float] | None, beacon: str) -> float | No
 class TravelTime(Operator):
     """Turn travel times into slant ranges.
 
-    A two-way time is stamped with the middle of its flight, when the vehicle was half way between pinging and hearing. That
-    takes out its motion, to a few millimetres.
+    A two-way time is stamped with the middle of its flight, when the vehicle was half way between pinging and hearing.
+    That takes out its motion, to a few millimetres.
     """
 
     sound_speed: float = param(1500.0, "m/s", minimum=100, maximum=3.1e8)

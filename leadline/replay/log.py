@@ -18,6 +18,7 @@ from leadline.formats.table_topic import TableTopic
 from leadline.formats.timeline import Span, check_clocks, whole_span
 from leadline.replay.corrections import Corrections
 from leadline.replay.merging import Content, Part, merged, mounting_of, settle_names
+from leadline.replay.referencing import refer
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import TOPICS, Event, Message
 
@@ -39,6 +40,7 @@ class Log:
         self.name, self._parts, self.ledger = name, parts, ledger
         """`ledger` has what reading has skipped, counted as `<topic>.dropped`, and its warnings."""
         settle_names(parts, wanted, ledger)
+        refer(parts, ledger)
         found = [name for part in parts for name in part.names.values()]
         self.topics = [topic for topic in dict.fromkeys([*(wanted or TOPICS), *found]) if topic in found]
         self.about = parts[0].content.about if len(parts) == 1 and parts[0].is_plain else {}
@@ -143,6 +145,8 @@ def _content(source: Source, kind: Format | None, wanted: Wanted, ledger: Ledger
     start = b"" if kind else start_of(path)
     is_mcap = not kind and MAGIC.startswith(start[: len(MAGIC)]) and bool(start or path.suffix == ".mcap")
     if kind or is_mcap:
+        if source.selection:
+            raise LogError(f"{source.where}: `where` is for tables; convert this file to CSV first")
         if source.origins or source.enu is not None:
             raise LogError(f"{source.where}: `columns` and `axes` are for tables, and for a ROS topic named by `from`")
         if source.topic and source.message_type:
@@ -158,7 +162,14 @@ def _content(source: Source, kind: Format | None, wanted: Wanted, ledger: Ledger
         return CsvLog(
             [
                 TableTopic(
-                    source.topic, path, source.message_type, ledger, source.origins, source.dialect, bool(source.enu)
+                    source.topic,
+                    path,
+                    source.message_type,
+                    ledger,
+                    source.origins,
+                    source.dialect,
+                    bool(source.enu),
+                    source.selection,
                 )
             ]
         )

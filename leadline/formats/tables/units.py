@@ -50,13 +50,13 @@ FACTORS = {
 CLOCK_NAMES = ("utc", "unix", "epoch", "iso", "iso8601")
 _QUANTITIES = {
     "time": "t tof",
-    "length": "north east depth range ranges bin_size true_range forward starboard",
+    "length": "north east depth height range ranges bin_size true_range forward starboard",
     "angle": "heading roll pitch turn sigma_turn bearing angles tilts",
     "turn rate": "turn_rate",
     "position": "latitude longitude",
 }
 _SIGMA_OF = {"Attitude": "angle", "Tof": "time"} | dict.fromkeys(
-    ("Odometry", "Depth", "Fix", "Range", "Multibeam", "Beacon"), "length"
+    ("Odometry", "Depth", "Fix", "BeaconFix", "Range", "Multibeam", "Beacon"), "length"
 )
 
 

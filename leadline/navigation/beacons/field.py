@@ -137,11 +137,7 @@ class BeaconField:
             return False
         others = [one for one in self.entries.values() if one.survey and one.block is not None and one is not entry]
         is_alone = entry.survey is None or sum(not one.agreement.statistic for one in others) >= _PINNING
-        return (
-            is_alone
-            and entry.agreement.statistic >= 3 * DOUBTED
-            and entry.agreement.misses >= self._patience
-        )
+        return is_alone and entry.agreement.statistic >= 3 * DOUBTED and entry.agreement.misses >= self._patience
 
     def give_up(self, name: str) -> float:
         """Take a beacon out of the filter, to be located again. Gives the time since which it has disagreed."""

@@ -328,7 +328,8 @@ class BeaconRanges(Sensor):
         )
         if has_depths and not (ekf.depth_is_measured or ekf.depth_is_estimated):
             self.warn(
-                "no depth was measured, and beacons in one plane cannot tell above from below, so the vehicle was taken to start at depth 0"
+                "no depth was measured, and beacons in one plane cannot tell above from below, "
+                "so the vehicle was taken to start at depth 0"
             )
         if self.beacon_depth is None and ekf.depth_is_measured and len(known) < len(field.entries):
             self.warn("ranges were taken as horizontal; set beacon_depth if the beacons are not at the vehicle's depth")

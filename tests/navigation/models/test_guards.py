@@ -50,9 +50,9 @@ def test_steady_innovations_widen_the_covariance_and_white_ones_hardly_do():
 
 def test_a_rival_wins_by_outlasting_a_burst_and_never_for_being_the_third():
     rival = Rival()
-    assert [t for t in range(100) if rival.wins(t, 50 + 0j, 5.0)][0] == 60
+    assert next(t for t in range(100) if rival.wins(t, 50 + 0j, 5.0)) == 60
     scattered = Rival()
-    assert not any(scattered.wins(t, 50j**(t % 2) * 50, 5.0) for t in range(1000))
+    assert not any(scattered.wins(t, 50j ** (t % 2) * 50, 5.0) for t in range(1000))
 
 
 def test_after_a_large_correction_the_covariance_still_covers_the_former_place():
