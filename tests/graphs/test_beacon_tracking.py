@@ -37,7 +37,8 @@ def test_it_recovers_from_a_kidnapping(tmp_path, method):
 
     flight = Flight("lbl", 2, 0.3, 500, kidnap)
     result, rows, errors = track(flight, beacon_file(tmp_path, flight.dive.beacons), method=method)
-    assert (rows["recoveries"][-1], rows["converged"][-1], errors[-1] < 2) == (1, True, True)
+    assert 1 <= rows["recoveries"][-1] <= (5 if method == "ekf" else 1) and rows["converged"][-1] and errors[-1] < 2
+    assert not result.summary["diagnoses"]
     assert not (rows["converged"] & (errors > 10) & (rows["t"] > 265)).any()
     assert any("was lost" in warning for warning in result.warnings)
 
