@@ -157,7 +157,7 @@ def test_a_sensor_of_velocity_is_calibrated_against_a_dvl():
             return message.value - at.forward - self.slip
 
     random = np.random.default_rng(3)
-    dvl = [("dvl", Dvl(t, random.normal(1, 0.02), 0.0, 0.0, 0.02)) for t in T[:100].tolist()]
+    dvl = [("dvl", Dvl(t, random.normal(1, 0.02), 1e-4, 0.0, 0.02)) for t in T[:100].tolist()]
     speeds = [Reading(t, random.normal(1.2 if t < 100 else 1.7, 0.02), 0.02) for t in T.tolist()]
     result = run(PaddleWheel, speeds, dvl, [{"use": "constant_velocity"}, {"use": "dvl", "in": {"dvl": "dvl"}}])
     slip = listed(result, "slip")
