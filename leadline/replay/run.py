@@ -222,6 +222,10 @@ class Run:
             return warnings  # it failed at once, so silence says nothing about the sensors
         if inputs and self.span is None and all(one.optional for one in self.plan.inputs.values()):
             warnings.append("no input ever spoke")
+        ranging = [name for name, one in self.plan.inputs.items() if one.optional and name in ("range", "tof")]
+        needs_ranges = len(ranging) == 2 and "sonar" not in inputs  # either will do, and the graph has no other map
+        if needs_ranges and not any(any(inputs.get(name, {}).values()) for name in ranging):
+            warnings += [] if cut_short else ["input 'range' never spoke, nor did 'tof'"]
         for name, counts in inputs.items():
             if not any(counts.values()) and not cut_short and not self.plan.inputs[name].optional:
                 warnings.append(f"input '{name}' never spoke")

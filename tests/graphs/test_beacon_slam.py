@@ -64,7 +64,7 @@ def test_range_scale_and_missing_sigmas():
 
 def test_scgp_inliers_can_feed_the_filter_a_window_late(tmp_path):
     text = bundled_graphs()["beacon-slam"].read_text()
-    late = text.replace("{range: range, beacon:", "{range: reject.inliers, beacon:")
+    late = text.replace("{range: ranges.out, beacon:", "{range: reject.inliers, beacon:")
     assert late != text
     flight = Flight("lbl", seed=1)
     result = flight.replay(graph=write(tmp_path / "late.yaml", late))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from leadline.navigation.arrays import Floats, Indices
+from leadline.navigation.arrays import Floats, Indices, Mask
 from leadline.navigation.estimators import channel, history
 from leadline.navigation.estimators.channel import Channel
 from leadline.navigation.estimators.factors import Measurements, Steps, Wander
@@ -254,11 +254,17 @@ class Smoother:
         self.held = {one: float(self.x[self.constants[one]]) for _, one in self._gains()}
         for scale in scales:
             for sensor in self.sensors:
-                sensor.trust(sensor.accepted | (trust_all and sensor.model.is_aid), scale)
+                sensor.trust(sensor.accepted | (sensor.model.is_aid & (trust_all | self._while_lost(sensor.t))), scale)
             for _ in range(_CLOCK_ROUNDS):
                 self.solve(10, _COARSE * scale)
                 if self._follow_clocks() < _CLOCK_SETTLED:
                     break
+
+    def _while_lost(self, t: Floats) -> Mask:
+        """What the filter refused before it found the vehicle again says when it was lost."""
+        assert self.ekf.history
+        since, until = self.ekf.history.relocations.table()[:, :2].T
+        return np.asarray(((t[:, None] >= since) & (t[:, None] <= until)).any(axis=1))
 
     def _follow_clocks(self) -> float:
         """Tie measurements anew to the poses at their corrected times. Gives the largest change of a clock."""
