@@ -84,5 +84,5 @@ def test_one_straight_pass_surveys_nothing(seed):
 
 
 def test_a_vehicle_that_no_range_names_is_pointed_out():
-    harness = Harness(leadline.operator("place_ranges", vehicle="a")).send(Range(0, "X", 5, vehicle="A")).finish()
-    assert harness.warnings == ["no range has 'a' in its column `vehicle`; one has 'A'"]
+    harness = Harness(leadline.operator("place_ranges", vehicle="a")).send(Range(0, "X", 5, vehicle="X")).finish()
+    assert harness.warnings == ["no range has 'a' in its column `vehicle`; one has 'X'"]
