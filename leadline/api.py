@@ -173,7 +173,7 @@ def simulate(
     for folder in (log, truth, given) if dive.surveyed else (log, truth):
         if folder.exists():
             raise LeadlineError(f"{folder} exists, and a log is never overwritten: remove it, or choose another folder")
-    paths = {topic: log / f"{topic}.csv" for topic in TOPICS}
+    paths = {topic: log / f"{topic}.csv" for topic in (*TOPICS, "pose_a", "pose_b")}
     paths |= {"truth": truth / "trajectory.csv", "beacons": truth / "beacons.csv", "walls": truth / "walls.csv"}
     if fault is None:
         counts, surveyed = write_csv_log(dive.until(duration or dive.duration), paths), dive.surveyed

@@ -25,8 +25,9 @@ from leadline.operators import (
 )
 from leadline.operators.contract import Component
 from leadline.operators.ekf import fixes, instruments, motion, node, ranges, walls
-from leadline.operators.moving_beacons import MovingBeacons
+from leadline.operators.moving_beacons import BeaconFromPose, MovingBeacons
 from leadline.operators.parameters import parameters_of
+from leadline.operators.placing import PlaceRanges
 from leadline.operators.smoother import Smoother
 from leadline.operators.terrain.actions import ActionSelector
 from leadline.operators.terrain.mapping import OctreeMapping
@@ -55,7 +56,8 @@ BUILT_IN: dict[str, type[Component]] = {
     "dead_reckoning": dead_reckoning.DeadReckoning,
     "moving_beacons": MovingBeacons,
     "travel_time": ranging.TravelTime,
-    "place_ranges": ranging.PlaceRanges,
+    "place_ranges": PlaceRanges,
+    "beacon_from_pose": BeaconFromPose,
     "data_sketch": ranging.DataSketch,
     "scgp": beacons.Scgp,
     "beacon_voting": beacons.BeaconVoting,

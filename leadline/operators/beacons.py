@@ -1,6 +1,7 @@
 """Outlier rejection and voting, which locate beacons that nobody surveyed."""
 
 import math
+import statistics
 from collections import deque
 from dataclasses import dataclass, field
 from typing import Literal
@@ -18,6 +19,7 @@ from leadline.operators.ranging import Sifter, has_room
 from leadline.streams.estimates import PlacedRange, Pose, Vote, VoteMap
 from leadline.streams.messages import Range
 
+_USUAL_WAIT, _LONGEST_WAIT = 300.0, 7200.0  # s
 _LEAST_WINDOW = 4
 _MAP_CELLS = 1500
 
@@ -30,7 +32,11 @@ class Scgp(Sifter, Operator):
     """
 
     window: int = param(16, "Ranges of one beacon that are judged together", minimum=_LEAST_WINDOW, maximum=500)
-    max_wait: float = param(300.0, "A window that has been open this long is judged as it is, s", above=0)
+    max_wait: float | None = param(
+        None,
+        "A window that has been open this long is judged as it is, s; by default 300, or longer where pings are rare",
+        above=0,
+    )
     tolerance: float = param(2.5, "By how many sigmas two circles may miss and still agree", minimum=0)
     stretch: float = param(0.1, "The same as a share of the distance travelled, for errors of scale", minimum=0)
     max_eigenvalue_ratio: float = param(
@@ -40,7 +46,8 @@ class Scgp(Sifter, Operator):
     dimensions: Literal[2, 3] = param(2, "With 3, ranges are spheres, for beacons of unknown depth")
 
     def start(self) -> None:
-        self._poses = PoseHistory(2 * self.max_wait)
+        self._poses = PoseHistory(2 * (self.max_wait or _USUAL_WAIT))
+        self._wait, self._gaps, self._heard_at = self.max_wait or _USUAL_WAIT, deque[float](maxlen=9), -math.inf
         self._windows: dict[str, list[Range]] = {}
         self._due, self._placed_until = math.inf, -math.inf
 
@@ -48,13 +55,25 @@ class Scgp(Sifter, Operator):
         if message.beacon in self._windows or has_room(self, len(self._windows)):
             window = self._windows.setdefault(message.beacon, [])
             window.append(message)
+            self._follow_rate(message.t)
             if isinstance(message, PlacedRange):
                 self._placed_until = max(self._placed_until, message.t)
-            self._due = min(self._due, message.t if len(window) >= self.window else window[0].t + self.max_wait)
+            self._due = min(self._due, message.t if len(window) >= self.window else window[0].t + self._wait)
             if len(window) >= 2 * self.window:  # the poses have stopped
                 self._judge(message.beacon)
             elif self._reaches(self._due):
                 self._judge_due()
+
+    def _follow_rate(self, t: float) -> None:
+        """Where pings come minutes apart, a window needs longer to fill."""
+        if self.max_wait is None and t > self._heard_at > -math.inf:
+            self._gaps.append(t - self._heard_at)
+            gap = statistics.median_low(self._gaps)
+            self._wait = (
+                min(2 * gap * self.window, _LONGEST_WAIT) if gap * 2 * _LEAST_WINDOW > _USUAL_WAIT else _USUAL_WAIT
+            )
+            self._poses.seconds = 2 * self._wait
+        self._heard_at = max(self._heard_at, t)
 
     def _backlog(self) -> int:
         return sum(map(len, self._windows.values()))
@@ -82,7 +101,7 @@ class Scgp(Sifter, Operator):
     def _judge_due(self) -> None:
         self._due = math.inf
         for beacon, window in list(self._windows.items()):
-            due = window[-1].t if len(window) >= self.window else window[0].t + self.max_wait
+            due = window[-1].t if len(window) >= self.window else window[0].t + self._wait
             if self._reaches(due):
                 self._judge(beacon)
             else:

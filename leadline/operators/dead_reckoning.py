@@ -5,6 +5,7 @@ import math
 from leadline.navigation.dead_reckoning import Increment, Reckoner
 from leadline.navigation.geometry import wrap
 from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.parameters import param
 from leadline.operators.screening import FROZEN_COMPASS, LONGEST_STEADY_HEADING, Screen
 from leadline.streams.estimates import Pose, Step
 from leadline.streams.messages import Attitude, Depth, Dvl, Odometry
@@ -18,6 +19,8 @@ class DeadReckoning(Operator):
 
     Odometry drives while it speaks, and the DVL otherwise. Without a bottom lock the last velocity is held.
     """
+
+    is_needed: bool = param(True, "Whether to warn if no motion sensor speaks")
 
     pose = Output(Pose, "One for each motion message")
     step = Output(Step, "The same as increments, for the smoother")
@@ -69,7 +72,7 @@ class DeadReckoning(Operator):
             self._emit(dvl.t, increment)
 
     def finish(self) -> None:
-        if self._time == -math.inf:
+        if self._time == -math.inf and self.is_needed:
             self.warn("there was neither odometry nor DVL, so the vehicle's motion is unknown but for its aids")
         elif self._needs_attitude and not self._has_attitude:
             self.warn("there was DVL but no attitude, so the track stays at heading 0")

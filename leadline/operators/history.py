@@ -12,7 +12,7 @@ _MAX_POSES = 100_000
 
 class PoseHistory:
     def __init__(self, seconds: float) -> None:
-        self._seconds = seconds
+        self.seconds = seconds
         self._poses: list[Pose] = []
         self._times: list[float] = []
 
@@ -23,7 +23,7 @@ class PoseHistory:
         self._poses.append(pose)
         self._times.append(pose.t)
         if len(self._times) % 1024 == 0:
-            stale = max(bisect_left(self._times, pose.t - self._seconds) - 1, len(self._times) - _MAX_POSES, 0)
+            stale = max(bisect_left(self._times, pose.t - self.seconds) - 1, len(self._times) - _MAX_POSES, 0)
             del self._poses[:stale], self._times[:stale]
         return True
 

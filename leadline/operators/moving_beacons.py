@@ -6,11 +6,12 @@ from collections import deque
 
 from msgspec.structs import replace
 
+from leadline.navigation.geometry import major_sigma
 from leadline.navigation.models import noise
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.ranging import has_room
-from leadline.streams.estimates import as_reply
+from leadline.streams.estimates import Pose, as_reply
 from leadline.streams.messages import BeaconFix, Range
 
 _KEPT, _MAX_WAITING = 2000, 10_000  # fixes and ranges of one beacon
@@ -70,6 +71,25 @@ class MovingBeacons(Operator):
 
     def finish(self) -> None:
         self.count("dropped", sum(map(len, self._held.values())))
+
+
+class BeaconFromPose(Operator):
+    """Offer one vehicle's track as a beacon that moves, so that another can navigate by the ranges between them.
+
+    Only converged poses pass. Use it one way: two vehicles that each lean on the other would count their errors twice.
+    """
+
+    beacon: str = param("leader", "The name that the other vehicle's ranges give it")
+
+    out = Output(BeaconFix)
+
+    def on_pose(self, pose: Pose) -> None:
+        if pose.converged:
+            sigma = major_sigma(pose.var_north, pose.cov_north_east, pose.var_east)
+            place = pose.north, pose.east, pose.latitude, pose.longitude
+            self.out.emit(BeaconFix(pose.t, *place, sigma, depth=pose.depth, beacon=self.beacon))
+        else:
+            self.count("not converged")
 
 
 def _between(message: Range, a: BeaconFix, b: BeaconFix) -> Range:

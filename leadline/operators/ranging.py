@@ -1,9 +1,9 @@
 """Ranges on their way to an estimator: from travel times, placed on a track, and sifted without one."""
 
 import math
-from collections import deque
 
-from leadline.errors import excerpt
+from msgspec.structs import replace
+
 from leadline.navigation.beacons.range_only.sketch import Sample, Sketcher
 from leadline.navigation.beacons.ranging import RangeNoise
 from leadline.navigation.models import noise
@@ -11,11 +11,9 @@ from leadline.operators.contract import Component, Operator, Output, optional
 from leadline.operators.history import PoseHistory
 from leadline.operators.parameters import param
 from leadline.streams.estimates import PlacedRange, Pose, Reply, arm_of
-from leadline.streams.messages import Fix, Range, Tof
+from leadline.streams.messages import Range, Tof
 
 MAX_BEACONS = 256
-_MAX_WAITING = 20_000
-_LONGEST_FIX_GAP = 30.0  # s
 
 
 def has_room(node: Component, known: int, most: int = MAX_BEACONS) -> bool:
@@ -95,8 +93,12 @@ class Placer(Component):
         if (pose := poses.at(message.t, tolerance=1.0) if poses else Pose(message.t, 0.0, 0.0)) is None:
             self.count("dropped")
             return None
+        return self._place_at(message, replace(pose, depth=pose.depth + arm_of(message)[2]), typical)
+
+    def _place_at(self, message: Range, pose: Pose, typical: float) -> PlacedRange | None:
+        """`pose` is the transducer's."""
         depth = depth_of(self.beacon_depth, message.beacon)
-        height = 0.0 if depth is None else depth - pose.depth - arm_of(message)[2]
+        height = 0.0 if depth is None else depth - pose.depth
         sigma = noise.range_sigma(message.sigma, typical)
         if message.range < abs(height) - 3 * sigma:
             self._reject(message)
@@ -119,57 +121,6 @@ class Sifter(Placer):
     def _reject(self, message: Range) -> None:
         super()._reject(message)
         self.outliers.emit(Range(message.t, message.beacon, message.range, message.sigma, message.vehicle))
-
-
-class PlaceRanges(Placer, Operator):
-    """Attach to each range the place that it was measured from, by a vehicle's poses or a boat's fixes."""
-
-    vehicle: str | None = param(None, "Take only this vehicle's ranges")
-    transducer_depth: float = param(0.0, "Under fixes, m", minimum=-1e4, maximum=1e5)
-
-    out = Output(PlacedRange, "Once a later pose or fix has come")
-
-    def start(self) -> None:
-        self._poses, self._noise, self._fixed_at = PoseHistory(600.0), RangeNoise(), -math.inf
-        self._waiting: deque[Range] = deque()
-        self._other = self.vehicle
-
-    def on_range(self, message: Range) -> None:
-        if self.vehicle is None or message.vehicle == self.vehicle:
-            self._noise.add(message.range, True)
-            self._waiting.append(message)
-            self._release(False)
-        else:
-            self.count("of other vehicles")
-            self._other = message.vehicle
-
-    @optional
-    def on_pose(self, pose: Pose) -> None:
-        self.count("late", not self._poses.add(pose))
-        self._release(False)
-
-    @optional
-    def on_fix(self, fix: Fix) -> None:
-        """From local_fix"""
-        if fix.north is None or fix.east is None:
-            raise ValueError("a fix has no north and east: pass it through local_fix")
-        if fix.t - self._fixed_at > _LONGEST_FIX_GAP:  # the boat may have gone anywhere in between
-            self._release(True)
-        self._fixed_at = fix.t
-        self.on_pose(Pose(fix.t, fix.north, fix.east, self.transducer_depth))
-
-    def _release(self, ending: bool) -> None:
-        waiting = self._waiting
-        while waiting and (ending or self._poses.reaches(waiting[0].t) or len(waiting) > _MAX_WAITING):
-            if placed := self._place(waiting.popleft(), self._poses, self._noise.typical):
-                self.out.emit(placed)
-
-    def finish(self) -> None:
-        self._release(True)
-        if not self._noise.typical and self._other != self.vehicle:
-            self.warn(
-                f"no range has {excerpt(self.vehicle)} in its column `vehicle`; one has {excerpt(self._other or '')}"
-            )
 
 
 class DataSketch(Sifter, Operator):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from leadline.navigation.arrays import Floats
-from leadline.navigation.beacons.spheres import Slants, survey
+from leadline.navigation.beacons.spheres import Slants, survey, with_drift
 from leadline.navigation.geometry import mirrored
 from leadline.navigation.models import noise
 from leadline.navigation.rows import Rows
@@ -27,7 +27,7 @@ _FIELDS = "t", "north", "east", "depth", "range", "sigma"
 
 
 class BeaconSurvey(Operator):
-    """At the end, fit each beacon's place and depth, and one range scale, to all ranges from known positions."""
+    """At the end, fit each beacon's place and depth, and a drifting range scale, to ranges from known places."""
 
     scale_sigma: float = param(0.01, "Prior error of the range scale, or of the sound speed", minimum=0, maximum=0.5)
 
@@ -100,7 +100,9 @@ class BeaconSurvey(Operator):
             if is_located:
                 located[name] = slants._replace(beacon=slants.beacon + len(located)), places[0]
                 continue
-            self.warn(f"beacon {name} was not located: range to it from all sides, such as on a circle and across it")
+            advice = "range to it from all sides, such as on a circle and across it"
+            advice = f"that takes {_LEAST_INLIERS} good ranges or more" if len(slants.t) < _LEAST_INLIERS else advice
+            self.warn(f"beacon {name} was not located: {advice}")
             for rank, (north, east, _) in enumerate(places.tolist(), 1):
                 self.candidates.emit(Candidate(self._tracked, name, north, east, rank))
             for t, distance in zip(slants.t.tolist(), slants.range.tolist(), strict=True):
@@ -111,7 +113,7 @@ class BeaconSurvey(Operator):
     def _fit_together(self, located: dict[str, tuple[Slants, Floats]], steady: float) -> None:
         each, starts = zip(*located.values(), strict=True)
         slants, names = Slants(*map(np.concatenate, zip(*each, strict=True))), list(located)
-        fit = survey(slants, np.array(starts), self.scale_sigma)
+        fit = with_drift(slants, survey(slants, np.array(starts), self.scale_sigma), self.scale_sigma)
         inliers = abs(fit.residuals) < _GATE * fit.noise_scale * slants.sigma
         self.count("rejected", int((~inliers).sum()))
         self.figure("range_scale", math.exp(fit.log_scale), fit.scale_sigma, "factor")

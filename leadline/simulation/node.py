@@ -5,8 +5,20 @@ from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import MapUser
 from leadline.simulation.scenarios import SCENARIOS, straight_across
-from leadline.streams.estimates import Beacon, HeadingCommand, TrackPoint, Wall
-from leadline.streams.messages import Attitude, Depth, Dvl, Fix, Message, Multibeam, Odometry, Range, Sonar, Tof
+from leadline.streams.estimates import Beacon, HeadingCommand, Pose, TrackPoint, Wall
+from leadline.streams.messages import (
+    Attitude,
+    BeaconFix,
+    Depth,
+    Dvl,
+    Fix,
+    Message,
+    Multibeam,
+    Odometry,
+    Range,
+    Sonar,
+    Tof,
+)
 
 MAX_DURATION = 7 * 86400.0
 
@@ -29,6 +41,9 @@ class Simulator(MapUser, Operator):
     sonar = Output(Sonar)
     fix = Output(Fix)
     usbl = Output(Fix)
+    beacon_fix = Output(BeaconFix)
+    pose_a = Output(Pose, "Of a fleet's first vehicle, by its own dead reckoning")
+    pose_b = Output(Pose)
     multibeam = Output(Multibeam)
     truth = Output(TrackPoint, "The true track")
     beacons = Output(Beacon, "The true beacons")

@@ -9,6 +9,7 @@ import numpy as np
 
 from leadline.navigation.terrain.casting import Raster, Terrain
 from leadline.navigation.terrain.height_map import HeightMap
+from leadline.simulation.company import Escort, FleetMember
 from leadline.simulation.everyday import SURFACE_DEPTH, SURVEY_DEPTH, BoltedDvl, MagneticCompass, MastGps, Transceiver
 from leadline.simulation.seabed import DescentFix, Sounder, make_seabed
 from leadline.simulation.sensors import Compass, DopplerLog, Gps, Interrogator, Odometer, PressureSensor, Ranger, Sensor
@@ -264,6 +265,22 @@ def everyday_usbl(random: np.random.Generator, false_ranges: float) -> Dive:
     return replace(dive, sensors=[compass, pressure, ShipUsbl(random, ship), Descent(dvl, random.uniform(60, 100))])
 
 
+def escort(random: np.random.Generator, false_ranges: float) -> Dive:
+    """The everyday survey with GPS at the launch only, ranging to a boat that circles overhead"""
+    dive, _ = _lawnmower(random, SURFACE_DEPTH)
+    dive.sensors += [MastGps(random, (20.0, math.inf)), Escort(random, false_ranges)]
+    return dive
+
+
+def fleet(random: np.random.Generator, false_ranges: float) -> Dive:
+    """Two vehicles that wander among four unknown beacons, each with its own dead reckoning. The truth is a's"""
+    beacons = lbl(random, false_ranges).beacons
+    routes = [(np.mean(list(beacons.values())) + random.normal(0, 110, 24).view(complex)).tolist() for _ in "ab"]
+    a, b = (Vehicle(route, 1.5, 0.15, 0.0, random, start) for start, *route in routes)
+    members = [FleetMember(random, name, beacons, false_ranges, own) for name, own in (("a", None), ("b", b))]
+    return Dive(a, [*members], beacons, 600.0)
+
+
 def usual_false_ranges(scenario: str) -> float:
     return 0.1 if scenario == "dive-beacons" else 0.3
 
@@ -271,4 +288,4 @@ def usual_false_ranges(scenario: str) -> float:
 SCENARIOS: dict[str, Callable[[np.random.Generator, float], Dive]] = {
     scenario.__name__: scenario
     for scenario in (lbl, straight, transponders, boxin, room, harbour, canal, seabed, plain, survey, voyage)
-} | {"dive": everyday, "dive-beacons": everyday_beacons, "dive-usbl": everyday_usbl}
+} | {"dive": everyday, "dive-beacons": everyday_beacons, "dive-usbl": everyday_usbl, "escort": escort, "fleet": fleet}

@@ -6,7 +6,9 @@ from scipy.spatial.transform import Rotation
 from support import write
 
 import leadline
-from leadline.messages import Attitude, BeaconFix, Depth, Dvl, Fix, MountedTof, Range, Tof
+from leadline import operator
+from leadline.messages import Attitude, BeaconFix, Depth, Dvl, Fix, MountedTof, Pose, Range, Tof
+from leadline.testing import Harness
 
 BEACONS = {"A": (120.0, -40.0, 60.0), "B": (-70.0, 130.0, 35.0), "C": (-90.0, -80.0, 50.0), "D": (60.0, 150.0, 5.0)}
 RADIUS, RATE, SOUND = 60.0, 0.025, 1500.0
@@ -137,3 +139,64 @@ def test_slam_takes_travel_times_and_estimates_each_beacon_s_depth(random):
     for row in result["beacons"]:
         found = next(one for one in result.summary["calibrations"] if one["name"] == f"depth_error {row['beacon']}")
         assert abs(60 + found["value"] - near[row["beacon"]][2]) < 3 * found["sigma"] and found["sigma"] < 15
+
+
+def box_in(random, seconds, interval, drift=0.0, arm=(0.0, 0.0, 0.0)):
+    """A boat that rolls and heaves on circles about a transponder at (30, -20, 900)."""
+    for t in np.arange(10.0, seconds, interval).tolist():
+        legs = []
+        for now in (t - 1.4, t):
+            angle, radius = now / 300, 400 + 200 * np.sin(now / 700)
+            antenna = np.array([radius * np.cos(angle), radius * np.sin(angle), 0.8 * np.sin(now)])
+            heading, roll = (angle + np.pi / 2) % (2 * np.pi), 0.08 * np.sin(0.7 * now)
+            transducer = antenna + Rotation.from_euler("ZX", [heading, roll]).apply(arm)
+            legs.append(np.linalg.norm(transducer - [30, -20, 900]))
+            yield "attitude", Attitude(now, heading, roll)
+            yield "depth", Depth(now, antenna[2], 0.03)
+            yield "fix", Fix(now, *antenna[:2].tolist(), sigma=0.03)
+        distance = np.mean(legs) * (1 + drift * np.sin(t / 1500)) + random.normal(0, 0.03)
+        yield "tof", Tof(t, "T", float(2 * distance / SOUND), 4e-5)
+
+
+@pytest.mark.parametrize(("interval", "within"), [(30, 0.15), (240, 1.0)])
+def test_a_box_in_allows_for_the_lever_arm_heave_drifting_sound_and_rare_pings(random, interval, within):
+    arm = [2.0, -1.0, 12.0]
+    events = box_in(random, 7200, interval, 3e-4, arm)
+    (found,) = replay("beacon-survey", events, turnaround=0, lever_arm=arm)["beacons"]
+    assert np.hypot(found["north"] - 30, found["east"] + 20) < within and found["depth"] == pytest.approx(900, abs=2)
+
+
+def test_the_simulated_escort_and_fleet_run_and_pooling_beats_each_vehicle(tmp_path):
+    leadline.simulate("escort", tmp_path / "escort", duration=200)
+    assert leadline.replay("fused-nav", tmp_path / "escort/log")["trajectory"]["converged"][-1]
+    leadline.simulate("fleet", tmp_path / "fleet", false_ranges=0.5)
+    result = leadline.replay("beacon-fleet", tmp_path / "fleet/log", params={"shared_frame": True})
+
+    def all_located_at(votes):
+        return max(min(votes["t"][votes["beacon"] == name], default=np.inf) for name in "ABCD")
+
+    assert all_located_at(result["located"]) < min(all_located_at(result[f"located_by_{one}"]) for one in "ab")
+
+
+def test_a_pyfg_of_two_vehicles_with_stamps_in_ns_feeds_the_fleet(tmp_path):
+    beacons, lines = {"L0": 60 + 20j, "L1": -30 + 70j, "L2": 10 - 50j}, []
+    for name, start, turn in (("A", 0j, 0.03), ("B", 20 - 10j, -0.04)):
+        at, heading = start, 0.0
+        for k in range(200):
+            stamp, pose = (1_700_000_000 + k) * 10**9, f"{name}{k}"
+            lines.insert(0, f"VERTEX_SE2 {stamp} {pose} 0 0 0")
+            lines += [f"EDGE_SE2 {stamp} {name}{k - 1} {pose} 1 0 {turn} 1e-4 0 0 1e-4 0 1e-6"] * bool(k)
+            lines += [f"EDGE_RANGE {stamp} {pose} {one} {abs(there - at)} 0.04" for one, there in beacons.items()]
+            at, heading = at + np.exp(1j * heading), heading + turn
+    lines.sort(key=lambda line: (not line.startswith("VERTEX"), line.split()[2][0]))
+    log = write(tmp_path / "two.pyfg", "\n".join([*lines, f"EDGE_RANGE {stamp} A5 B5 22 0.04"]) + "\n")
+    assert leadline.info(log)["topics"]["range_between"]["messages"] == 1
+    result = leadline.replay("beacon-fleet", log)
+    assert set(result["located"]["beacon"]) == set(result["located_by_b"]["beacon"]) == set(beacons)
+    assert all(abs(row["north"] + 1j * row["east"] - beacons[row["beacon"]]) < 5 for row in result["located"][-3:])
+
+
+def test_only_a_converged_vehicle_serves_as_a_beacon():
+    poses = Pose(0.0, 1.0, 2.0), Pose(1.0, 3.0, 4.0, 5.0, 0.0, 4.0, 0.0, 1.0, True)
+    harness = Harness(operator("beacon_from_pose", beacon="A")).send(*poses)
+    assert harness["out"] == [BeaconFix(1.0, 3.0, 4.0, sigma=2.0, depth=5.0, beacon="A")]

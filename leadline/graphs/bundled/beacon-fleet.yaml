@@ -6,23 +6,30 @@ params:
   beacon_depth: {default: null, doc: "Depth of the beacons in m, to flatten slant ranges"}
 
 # Each vehicle's own dead reckoning, and the ranges of both with a or b in the column `vehicle`.
+# A .pyfg file gives odometry, odometry_B, range and range_B instead.
 inputs:
-  pose_a: Pose
-  pose_b: Pose
+  pose_a: {type: Pose, optional: true}
+  pose_b: {type: Pose, optional: true}
+  odometry: {type: Odometry, optional: true}
+  odometry_B: {type: Odometry, optional: true}
   range: Range
+  range_B: {type: Range, optional: true}
 
 nodes:
+  track_a: {use: dead_reckoning, with: {is_needed: false}, in: {odometry: odometry}}
+  track_b: {use: dead_reckoning, with: {is_needed: false}, in: {odometry: odometry_B}}
+
   place_a:
     use: place_ranges
     with: {vehicle: a, beacon_depth: $beacon_depth}
-    in: {range: range, pose: pose_a}
+    in: {range: range, pose: [pose_a, track_a.pose]}
   reject_a: {use: scgp, in: {range: place_a.out}}
   vote_a: {use: beacon_voting, in: {range: reject_a.inliers}}
 
   place_b:
     use: place_ranges
     with: {vehicle: b, beacon_depth: $beacon_depth}
-    in: {range: range, pose: pose_b}
+    in: {range: [range, range_B], pose: [pose_b, track_b.pose]}
   reject_b: {use: scgp, in: {range: place_b.out}}
   vote_b: {use: beacon_voting, in: {range: reject_b.inliers}}
   align_b:

@@ -5,8 +5,12 @@ params:
   transducer_depth: {default: 0.0, doc: "In m; the transducer is taken to lie under the antenna"}
   sound_speed: {default: 1500.0, doc: "For travel times, m/s"}
   turnaround: {default: null, doc: "For travel times: the delay of the beacons in s, or one for each by name"}
+  lever_arm: {default: [0, 0, 0], doc: "From the antenna to the transducer: forward, starboard, down in m"}
 
+# The fix and the depth are the antenna's.
 inputs:
+  attitude: {type: Attitude, optional: true}
+  depth: {type: Depth, optional: true}
   fix: Fix
   range: {type: Range, optional: true}
   tof: {type: Tof, optional: true}
@@ -21,8 +25,8 @@ nodes:
     in: {range: range, tof: tof}
   place:
     use: place_ranges
-    with: {transducer_depth: $transducer_depth}
-    in: {range: ranges.out, fix: local.out}
+    with: {transducer_depth: $transducer_depth, lever_arm: $lever_arm}
+    in: {range: ranges.out, fix: local.out, attitude: attitude, depth: depth}
   reject:
     use: scgp
     with: {dimensions: 3, stretch: 0.3}

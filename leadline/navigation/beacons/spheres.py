@@ -7,7 +7,7 @@ import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices, Mask
 from leadline.navigation.beacons.voting import Peak, Tally
-from leadline.navigation.estimators.least_squares import priors, solve
+from leadline.navigation.estimators.least_squares import Linear, priors, solve
 from leadline.navigation.estimators.robust import Cauchy, Loss, Weighted
 from leadline.navigation.geometry import cube_lattice
 from leadline.navigation.models.instruments import predict_ranges
@@ -16,6 +16,9 @@ _TRIPLES = 2500
 _THINNEST = 0.1  # the sine of a triple's angle; one nearer to a line says nothing about where
 _LOSS, _GATE = Cauchy(2.5), 6.0  # sigmas; a range beyond the gate has no pull at all
 _MAD_TO_SIGMA = 1.48  # for a Gaussian
+_DRIFTS = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3)  # of the scale from one knot to the next, which are tried
+_KNOT_TIME, _PER_KNOT, _MOST_KNOTS = 600.0, 20, 200  # s and ranges between two at least
+_DECISIVE = 5.0  # nats
 _ROUNDS = 6  # of estimating the noise and then solving; the first half may exceed a given noise scale
 
 
@@ -110,3 +113,53 @@ def survey(slants: Slants, starts: Floats, scale_sigma: float, noise_scale: floa
     cost = float(_LOSS(np.minimum(abs(errors) / noise, _GATE) ** 2)[0].sum())
     covariances, scale = P[blocks[:, :, None], blocks[:, None]], (float(x[-1]), float(P[-1, -1]) ** 0.5)
     return Survey(x[blocks], covariances, *scale, cost, -errors * slants.sigma, noise)
+
+
+@dataclass
+class _DriftingSpheres:
+    """The same with a scale that is linear between knots. The columns are the beacon's three, and two knots."""
+
+    slants: Slants
+    columns: Indices
+    blend: Floats
+    sigmas: Floats
+    loss: Loss
+
+    def linearise(self, x: Floats) -> tuple[Floats, Floats]:
+        north, east, down = (x[self.columns[:, :3]] - self.slants.centres).T
+        scales = (x[self.columns[:, 3:]] * self.blend).sum(axis=1)
+        predicted, across, by_depth = predict_ranges(north + 1j * east, down, scales)
+        J = np.column_stack([across.real, across.imag, by_depth, predicted[:, None] * self.blend])
+        return ((predicted - self.slants.range) / self.sigmas)[:, None], (J / self.sigmas[:, None])[:, None]
+
+
+def with_drift(slants: Slants, steady: Survey, scale_sigma: float) -> Survey:
+    """Let the speed of sound wander as a random walk, by as much as the evidence asks for."""
+    count = int(min(np.ptp(slants.t) / _KNOT_TIME, len(slants.t) / _PER_KNOT, _MOST_KNOTS))
+    if count < 3 or not scale_sigma:
+        return steady
+    blocks, knots = np.arange(steady.places.size).reshape(-1, 3), steady.places.size + np.arange(count + 1)
+    place = (slants.t - slants.t.min()) / np.ptp(slants.t) * count
+    before = np.minimum(place.astype(np.int64), count - 1)
+    columns = np.column_stack([blocks[slants.beacon], knots[before], knots[before + 1]])
+    blend, x = (
+        np.column_stack([before + 1 - place, place - before]),
+        np.append(steady.places, [steady.log_scale] * (count + 1)),
+    )
+    gated = Weighted(_LOSS, np.where(abs(steady.residuals) < _GATE * steady.noise_scale * slants.sigma, 1.0, 0.0))
+    spheres = _DriftingSpheres(slants, columns, blend, steady.noise_scale * slants.sigma, gated)
+    widths = np.append(np.full(blocks.size, np.median(slants.range) + 1e-3), scale_sigma)
+    prior = priors(np.arange(blocks.size + 1), np.append(steady.places, 0.0), widths)
+    tried = []
+    for drift in (_DRIFTS[0] / 100, *_DRIFTS):
+        walk = Linear(
+            np.column_stack([knots[1:], knots[:-1]]), np.tile([1 / drift, -1 / drift], (count, 1)), np.zeros(count)
+        )
+        solution = solve([spheres, walk, prior], x, len(x), 10, 1e-3)
+        tried.append((solution.cost + solution.posterior.log_determinant / 2 + count * np.log(drift), solution))
+    cost, (x, _, posterior) = min(tried, key=lambda one: one[0])
+    if not cost < tried[0][0] - _DECISIVE:
+        return steady
+    P, residuals = posterior.covariance(range(len(x))), -spheres.linearise(x)[0].ravel() * spheres.sigmas
+    scale = float(x[knots].mean()), float(P[np.ix_(knots, knots)].mean()) ** 0.5
+    return Survey(x[blocks], P[blocks[:, :, None], blocks[:, None]], *scale, cost, residuals, steady.noise_scale)
