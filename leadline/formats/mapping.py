@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 from leadline.errors import GraphError, LogError, excerpt, suggest
 from leadline.formats.columns import Origin, conversion
-from leadline.formats.references import DECIBARS, Pressure, Site, exclusions_of, pressure_of, site_of
+from leadline.formats.exclusions import exclusions_of
+from leadline.formats.references import Pressure, Site, pressure_of, site_of
 from leadline.formats.tables.headings import split_unit
 from leadline.formats.tables.table import Dialect
 from leadline.formats.tables.text import encoding_of
-from leadline.formats.tables.units import is_unit
+from leadline.formats.tables.units import DECIBARS, is_unit
 from leadline.formats.timeline import Span
 from leadline.formats.yaml_source import Section, parse, read_text
 from leadline.streams.estimates import MESSAGE_TYPES
@@ -144,7 +145,7 @@ def _source(entry: object, where: str, folder: Path, wanted: Mapping[str, type[M
         raise LogError(f"{entry.at('topic')}: what does this source hold? {remedy[0].upper()}{remedy[1:]}")
     origins, pressure = _origins(entry.section("columns"), kind) if "columns" in entry else None, None
     if origins and kind is Depth and (unit := origins["depth"].unit).lower() in DECIBARS:
-        origins["depth"], pressure = replace(origins["depth"], unit="m"), pressure_of(entry, unit)  # left as it is
+        origins["depth"], pressure = replace(origins["depth"], unit="m", is_pressure=True), pressure_of(entry, unit)
     elif entry.keys() & {"surface", "water"}:
         raise LogError(f"{entry.where}: `surface` and `water` go with a pressure, as in `columns: {{depth: 3 (dbar)}}`")
     selected = entry.section("where")
@@ -202,14 +203,15 @@ def _origins(section: Section, kind: type[Message]) -> dict[str, Origin]:
     origins = {}
     for name, given in section.items():
         if isinstance(given, Section):
-            given.allow(("column", "unit", "scale", "offset", "value", *["when"] * (name == "valid")))
+            given.allow(("column", "unit", "scale", "offset", "value", *["when", "unless"] * (name == "valid")))
             if ("column" in given) == ("value" in given):
                 raise LogError(f"{given.where}: give {name} either a `column` or a `value`")
             texts = (_value(given, key, str, "") for key in ("column", "unit"))
             numbers = _value(given, "scale", float, 1.0), _value(given, "offset", float, 0.0)
-            origins[name] = Origin(
-                next(texts), next(texts), *numbers, given.get("value"), _texts(given, "when") if "when" in given else ()
-            )
+            if given.keys() & {"when", "unless"} and len(given) > 2:
+                raise LogError(f"{given.where}: give {name} a `column`, and only one of `when` and `unless`")
+            when, unless = (_texts(given, key) if key in given else () for key in ("when", "unless"))
+            origins[name] = Origin(next(texts), next(texts), *numbers, given.get("value"), when, unless)
         else:
             text = _value(section, name, str, "")
             origins[name] = Origin(*split_unit(text))

@@ -2,21 +2,21 @@
 
 import datetime
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from leadline.errors import LogError, excerpt
+from leadline.formats.exclusions import exclusions_of
 from leadline.formats.tables.sheet import Sheet
+from leadline.formats.tables.units import DECIBARS
 from leadline.formats.timeline import Span
 from leadline.formats.yaml_source import Section
 
-DECIBARS = {"dbar": 1.0, "bar": 10.0, "mbar": 0.01, "hpa": 0.01, "kpa": 0.1, "pa": 1e-4, "psi": 0.6894757293168}
-"""In each unit of pressure."""
-MAX_EXCLUSIONS = 10_000
 _ATMOSPHERE = 10.1325  # dbar
-_SAME_STAMP = 5e-4  # s
+_COARSE_TIDE = 7200.0  # s; a straight line this long misses a half-daily tide by an eighth of its amplitude
 _MODEL_YEARS = 2010, 2030  # of the World Magnetic Models at hand
 _SEA_OVER_FRESH = 1.02811  # the density of TEOS-10's standard ocean at the surface, in t/m^3
 
@@ -46,8 +46,12 @@ class Site:
     latitude: float | None = None
     longitude: float | None = None
     date: datetime.date | None = None
+    declination: float | None = None
+    """In degrees, east positive."""
     tide: Path | None = None
     excluded: tuple[Span, ...] = ()
+    where: str = ""
+    """Of `exclude`."""
 
 
 def _is_number(value: object) -> bool:
@@ -68,27 +72,14 @@ def pressure_of(entry: Section, unit: str) -> Pressure:
     return Pressure(decibars, level, water == "fresh")
 
 
-def exclusions_of(section: Section) -> tuple[Span, ...]:
-    given, spans = section.get("exclude") or [], []
-    remedy = f"`exclude` lists up to {MAX_EXCLUSIONS} stamps and spans in seconds, as in [12.5, [300, 420]]"
-    if not isinstance(given, list) or len(given) > MAX_EXCLUSIONS:
-        raise LogError(f"{section.at('exclude')}: {remedy}")
-    for one in given:
-        if _is_number(one):
-            spans.append((one - _SAME_STAMP, one + _SAME_STAMP))
-        elif isinstance(one, list) and len(one) == 2 and all(map(_is_number, one)) and one[0] <= one[1]:
-            spans.append((float(one[0]), float(one[1])))
-        else:
-            raise LogError(f"{section.at('exclude')}: {remedy}, not {excerpt(one)}")
-    return tuple(spans)
-
-
 def site_of(content: Section, folder: Path) -> Site:
     site, tide = content.section("site"), content.get("tide")
-    site.allow(("latitude", "longitude", "date"))
-    for key, most in (("latitude", 90), ("longitude", 360)):
+    site.allow(("latitude", "longitude", "date", "declination"))
+    for key, most in (("latitude", 90), ("longitude", 360), ("declination", 180)):
         if key in site and not (_is_number(site[key]) and abs(site[key]) <= most):
             raise LogError(f"{site.at(key)}: `{key}` is in degrees, from -{most} to {most}")
+    if "longitude" in site and "latitude" not in site:
+        raise LogError(f"{site.at('longitude')}: give the `latitude` too")
     try:
         date = datetime.date.fromisoformat(str(site["date"])) if "date" in site else None
     except ValueError:
@@ -96,21 +87,29 @@ def site_of(content: Section, folder: Path) -> Site:
     if tide is not None and not (isinstance(tide, str) and tide.isprintable() and len(tide) < 250):
         raise LogError(f"{content.at('tide')}: `tide` names a table with the columns t and height")
     table = folder / tide.replace("\\", "/") if tide else None
-    return Site(site.get("latitude"), site.get("longitude"), date, table, exclusions_of(content))
+    if table and not table.is_file():
+        raise LogError(
+            f"{content.at('tide')}: there is no file {excerpt(tide, 200)}; paths are relative to the mapping file"
+        )
+    place = site.get("latitude"), site.get("longitude")
+    return Site(*place, date, site.get("declination"), table, exclusions_of(content), content.at("exclude"))
 
 
-def declination(latitude: float, longitude: float, date: datetime.date) -> float:
-    """Radians to add to a magnetic heading, by the World Magnetic Model. Raises ValueError with the remedy."""
+def declination(latitude: float, longitude: float, date: datetime.date) -> tuple[float, bool]:
+    """Radians to add to a magnetic heading, by the World Magnetic Model, and whether a compass works there.
+
+    Raises ValueError with the remedy.
+    """
     from pygeomag import GeoMag
 
     year = date.year + (date.timetuple().tm_yday - 1) / 365.25
     if not _MODEL_YEARS[0] <= year < _MODEL_YEARS[1]:
         raise ValueError(
             f"the magnetic model covers {_MODEL_YEARS[0]} to {_MODEL_YEARS[1] - 1}, and the date is {date}: correct "
-            "it under `site`, or give the declination as `corrections: [attitude.heading_offset=RADIANS]`"
+            "it under `site`, or give a chart's value as `site: {declination: DEGREES}`, east positive"
         )
     field = GeoMag(base_year=date.year).calculate(latitude, math.remainder(longitude, 360), 0.0, year)
-    return math.radians(field.d)
+    return math.radians(field.d), not (field.in_caution_zone or field.in_blackout_zone)
 
 
 class Tide:
@@ -125,11 +124,20 @@ class Tide:
         if len(backward := np.flatnonzero(np.diff(self._t) <= 0)):
             raise sheet.error(sheet.lines[backward[0] + 1], "each time must be later than the one before")
 
+    def covers(self, span: Span) -> bool:
+        return bool(self._t[0] <= span[0] and span[1] <= self._t[-1])
+
+    def warn_if_coarse(self, spans: Iterable[Span], warn: Callable[[str], None]) -> None:
+        steps = np.diff(self._t)
+        used = (steps[(self._t[1:] > first) & (self._t[:-1] < last)] for first, last in spans)
+        if (longest := max((one.max(initial=0.0) for one in used), default=0.0)) > _COARSE_TIDE:
+            warn(f"{self._path.name}: a straight line joins rows {longest / 3600:.1f} h apart; give a row every hour")
+
     def check_covers(self, span: Span) -> None:
-        if span[0] < self._t[0] or span[1] > self._t[-1]:
+        if not self.covers(span):
             raise LogError(
                 f"{self._path} runs from t={self._t[0]:.15g} to {self._t[-1]:.15g}, but depths from {span[0]:.15g} "
-                f"to {span[1]:.15g}: extend it, or put both on one clock"
+                f"to {span[1]:.15g}: extend it, put both on one clock, or `exclude` the rest"
             )
 
     def height(self, t: float) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from leadline.errors import excerpt, suggest
 from leadline.formats import plausibility
 from leadline.formats.cells import cell_reader
-from leadline.formats.columns import Origin, conversion
+from leadline.formats.columns import Origin, conversion, one_of
 from leadline.formats.tables import numbers, units
 from leadline.formats.tables.headings import split_unit
 from leadline.formats.tables.table import Dialect, Row, Table
@@ -60,6 +60,7 @@ class TableTopic:
         self._sane: Span = (-math.inf, math.inf)
         self._fields: dict[str, _Field] = {}
         self._constants = {name: one.value for name, one in (origins or {}).items() if not one.column}
+        self._if_empty = {name: False for name, one in (origins or {}).items() if one.is_quality}
         layout = {column.name: column for column in columns(message_type)}
         self._selecting = [column.lower() for column in selection or () if not _PLACES.fullmatch(column)]
         if origins is not None:
@@ -68,13 +69,14 @@ class TableTopic:
             self._table = Table(path, list(dict.fromkeys(named)), (), dialect)
         else:
             required = ["t"] if message_type is Untyped else [name for name in layout if layout[name].required]
-            self._table = Table(path, [*required, *self._selecting], () if message_type is Untyped else layout, dialect)
+            required = list(dict.fromkeys([*required, *self._selecting]))
+            self._table = Table(path, required, () if message_type is Untyped else layout, dialect)
         if message_type is Untyped:
             names = filter(None, origins or self._table.header)
             layout = {name: Column(name, "float" if name == "t" else "any", name == "t", True) for name in names}
         self._selection: list[tuple[int | slice, Callable[[str], bool]]] = []
         if self._table.header:
-            self._selection = [(self._index(column), _one_of(values)) for column, values in (selection or {}).items()]
+            self._selection = [(self._index(column), one_of(values)) for column, values in (selection or {}).items()]
             self._bind(layout, self._own_names(layout) if origins is None else origins, enu)
             self._scan()
 
@@ -125,8 +127,7 @@ class TableTopic:
                     convert = conversion(name, self._type, origin, "", False)
                 else:
                     convert = conversion(name, self._type, origin, unit, enu)
-                    read = cell_reader(column.kind, mark, convert is not None)
-                    read = _one_of(origin.when) if origin.when else read
+                    read = cell_reader("text" if origin.is_quality else column.kind, mark, convert is not None)
                     if name in ("latitude", "longitude"):
                         index, read = self._with_hemisphere(index), numbers.with_hemisphere(read)
             except ValueError as error:
@@ -220,6 +221,9 @@ class TableTopic:
                 times.append(t)
                 lines.append(row[0])
                 angles.append(turned or 0.0)
+        if self._selection and recent and not times:
+            seen = ", ".join(dict.fromkeys(tidy(_text(cells, i)) for i, _ in self._selection for cells in recent))
+            raise table.error(self._last_line, f"no row matches `where`: give values such as {excerpt(seen)}")
         self._cut = self._cut or (not table.ends_in_newline and bool(recent) and self._looks_cut(recent))
         kept = slice(-1 if self._cut and lines and lines[-1] == self._last_line else None)
         self._judge_times(np.array(times)[kept], np.array(lines)[kept])
@@ -297,6 +301,7 @@ class TableTopic:
             try:
                 if self._cut and line == self._last_line:
                     raise ValueError("the last line is cut short")
+                values = self._if_empty | values if self._if_empty else values
                 message = build(self._type, values | self._constants if self._constants else values)
                 if not earliest <= message.t <= latest:
                     raise ValueError(f"its time, {message.t}, lies far from all the others")
@@ -316,16 +321,3 @@ def _text(cells: list[str], index: int | slice) -> str:
 def _chained(read: Callable[[str], Any], convert: units.Convert | None, joined: bool) -> Callable[[Any], Any]:
     whole = (lambda cells: read(" ".join(cells))) if joined else read
     return (lambda cell: convert(whole(cell))) if convert else whole
-
-
-def _one_of(values: Iterable[str]) -> Callable[[str], bool]:
-    """Whatever the case, and however a number is written."""
-
-    def plain(text: str) -> str | float:
-        try:
-            return float(text.replace(",", "."))
-        except ValueError:
-            return text.lower()
-
-    wanted = set(map(plain, values))
-    return lambda cell: plain(tidy(cell)) in wanted

@@ -47,6 +47,8 @@ FACTORS = {
     "turn rate": _spelled(_ANGLES, *_PER_SECOND) | _spelled({"dps": math.pi / 180, "deg/min": math.pi / 10800}, ""),
     "position": _spelled({"deg degree degrees ° º dd": 1.0, "rad": 180 / math.pi, "dege7": 1e-7, "ddmm": math.nan}, ""),
 }
+DECIBARS = {"dbar": 1.0, "bar": 10.0, "mbar": 0.01, "hpa": 0.01, "kpa": 0.1, "pa": 1e-4, "psi": 0.6894757293168}
+"""In each unit of pressure. It takes a mapping file to make a depth of one."""
 CLOCK_NAMES = ("utc", "unix", "epoch", "iso", "iso8601")
 _QUANTITIES = {
     "time": "t tof",
@@ -84,6 +86,11 @@ def factor_of(unit: str, quantity: str | None) -> float:
             return factors[_plain(unit)]
     if quantity is None:
         raise ValueError(f"{excerpt(unit)} is no known unit: remove it from the heading")
+    if quantity == "length" and _plain(unit) in DECIBARS:
+        raise ValueError(
+            f"{excerpt(unit)} is no unit of length. A mapping file can read a pressure as the topic depth, by "
+            f"`columns: {{t: 1, depth: 2 ({_plain(unit)})}}` with `surface: gauge`"
+        )
     first_names = {factor: name for name, factor in reversed(FACTORS[quantity].items())}
     raise ValueError(f"{excerpt(unit)} is no unit of {quantity}: use {', '.join(reversed(first_names.values()))}")
 
