@@ -187,7 +187,8 @@ def _log_stamps(source: str | Simulation) -> list[object]:
         named = read_mapping(path, {}).sources if path.is_file() and is_mapping(start_of(path)) else []
     except LogError:
         named = []
-    return [_stamp(source), *(_stamp(one.path) for one in named)]
+    tides = [one.site.tide for one in named[:1] if one.site.tide]
+    return [_stamp(source), *(_stamp(one.path) for one in named), *map(_stamp, tides)]
 
 
 def _check(
