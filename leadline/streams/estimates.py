@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from msgspec import field
 
-from leadline.streams.messages import TOPICS, Bytes, Fix, Floats, Message, Multibeam, Name, Range, Sonar, Tick, Tof
+from leadline.streams.messages import TOPICS, Bytes, Fix, Floats, Message, Multibeam, Name, Range, Tick, Tof
 
 UNKNOWN = 1e12
 """The variance of a position of which nothing is known."""
@@ -172,14 +172,6 @@ class MountedTof(Tof, frozen=True):
     arm_down: float = 0.0
 
 
-class MountedSonar(Sonar, frozen=True):
-    """A beam, with the head's place on the vehicle."""
-
-    arm_forward: float = 0.0
-    arm_starboard: float = 0.0
-    arm_down: float = 0.0
-
-
 class MountedMultibeam(Multibeam, frozen=True):
     """A ping, with the head's place on the vehicle."""
 
@@ -189,7 +181,7 @@ class MountedMultibeam(Multibeam, frozen=True):
 
 
 def arm_of(message: Message) -> tuple[float, float, float]:
-    if isinstance(message, Reply | MountedTof | MountedSonar | MountedMultibeam):
+    if isinstance(message, Reply | MountedTof | MountedMultibeam):
         return message.arm_forward, message.arm_starboard, message.arm_down
     return 0.0, 0.0, 0.0
 
