@@ -25,6 +25,7 @@ from leadline.operators import (
 )
 from leadline.operators.contract import Component
 from leadline.operators.ekf import fixes, instruments, motion, node, ranges, walls
+from leadline.operators.fleet import FleetRanges
 from leadline.operators.moving_beacons import BeaconFromPose, MovingBeacons
 from leadline.operators.parameters import parameters_of
 from leadline.operators.placing import PlaceRanges
@@ -61,6 +62,7 @@ BUILT_IN: dict[str, type[Component]] = {
     "data_sketch": ranging.DataSketch,
     "scgp": beacons.Scgp,
     "beacon_voting": beacons.BeaconVoting,
+    "fleet_ranges": FleetRanges,
     "frame_alignment": exploration.FrameAlignment,
     "beacon_explorer": exploration.BeaconExplorer,
     "beacon_survey": survey.BeaconSurvey,

@@ -81,15 +81,33 @@ class BeaconFromPose(Operator):
 
     beacon: str = param("leader", "The name that the other vehicle's ranges give it")
 
-    out = Output(BeaconFix)
+    out = Output(BeaconFix, "In degrees where the pose has them, since each vehicle's metres have their own origin")
+    ranges = Output(Range, "Without those to this vehicle from before its first fix", like="range")
+
+    def start(self) -> None:
+        self._has_reported = False
 
     def on_pose(self, pose: Pose) -> None:
         if pose.converged:
+            self._has_reported = True
             sigma = major_sigma(pose.var_north, pose.cov_north_east, pose.var_east)
-            place = pose.north, pose.east, pose.latitude, pose.longitude
+            north, east = (pose.north, pose.east) if pose.latitude is None else (None, None)
+            place = north, east, pose.latitude, pose.longitude
             self.out.emit(BeaconFix(pose.t, *place, sigma, depth=pose.depth, beacon=self.beacon))
         else:
             self.count("not converged")
+
+    @optional
+    def on_range(self, message: Range) -> None:
+        """The other vehicle's, which would take this one for a fixed beacon until it has reported a place"""
+        if self._has_reported or message.beacon != self.beacon:
+            self.ranges.emit(message)
+        else:
+            self.count("dropped")
+
+    def finish(self) -> None:
+        if not self._has_reported:
+            self.warn(f"the track of '{self.beacon}' never converged, so it aided nobody: give that vehicle fixes")
 
 
 def _between(message: Range, a: BeaconFix, b: BeaconFix) -> Range:

@@ -39,7 +39,7 @@ def advise(topics: Collection[str]) -> Advice:
 
 
 def _graph(has: set[str]) -> str | None:
-    if has >= {"pose_a", "pose_b", "range"}:
+    if has >= {"pose_a", "pose_b", "range"} or has >= {"odometry", "range", "odometry_B", "range_B"}:
         return "beacon-fleet"
     aids = has & {*_FIXES, *_RANGES, "beacon_fix", "sonar", "multibeam"}
     if has & _MOTION:
