@@ -10,9 +10,11 @@ from leadline.navigation.beacons.voting import Peak, Tally
 from leadline.navigation.estimators.least_squares import Linear, priors, solve
 from leadline.navigation.estimators.robust import Cauchy, Loss, Weighted
 from leadline.navigation.geometry import cube_lattice
+from leadline.navigation.jit import kernel
 from leadline.navigation.models.instruments import predict_ranges
 
 _TRIPLES = 2500
+_REACH = 1.5  # cells
 _THINNEST = 0.1  # the sine of a triple's angle; one nearer to a line says nothing about where
 _LOSS, _GATE = Cauchy(2.5), 6.0  # sigmas; a range beyond the gate has no pull at all
 _MAD_TO_SIGMA = 1.48  # for a Gaussian
@@ -41,19 +43,28 @@ def crossings(centres: Floats, radii: Floats, slack: float) -> Floats:
     return np.asarray(points[points[:, 2] > -slack])
 
 
+@kernel("void(f8[:,::1], f8, i8[::1])", allocates=False)
+def _count_neighbours(axes: Floats, reach: float, counts: Indices) -> None:
+    """By brute force: good ranges put all crossings in one cell, where a tree is ten times slower."""
+    x, y, z = axes[0], axes[1], axes[2]
+    for i in range(len(counts)):
+        count, xi, yi, zi = 0, x[i], y[i], z[i]
+        for j in range(len(counts)):
+            count += (abs(x[j] - xi) <= reach) & (abs(y[j] - yi) <= reach) & (abs(z[j] - zi) <= reach)
+        counts[i] = count
+
+
 def vote_in_depth(centres: Floats, radii: Floats, cell: float) -> Tally | None:
     """Each crossing votes for all within a cell and a half. A rival must lie elsewhere on the chart."""
-    from scipy.spatial import KDTree
-
     if len(radii) < 3 or not len(points := crossings(centres, radii, cell)):
         return None
     places, squashed = points[:, 0] + 1j * points[:, 1], points / [cell, cell, 3 * cell]  # depth is the least certain
-    tree = KDTree(squashed)
-    votes = np.asarray(tree.query_ball_point(squashed, 1.5, p=np.inf, return_length=True), np.int64)
+    votes = np.empty(len(points), np.int64)
+    _count_neighbours(np.ascontiguousarray(squashed.T), _REACH, votes)
 
     def peak(allowed: Mask) -> Peak:
         best = int(np.argmax(votes * allowed))
-        north, east, depth = np.median(points[tree.query_ball_point(squashed[best], 1.5, p=np.inf)], axis=0).tolist()
+        north, east, depth = np.median(points[(abs(squashed - squashed[best]) <= _REACH).all(axis=1)], axis=0).tolist()
         return Peak(complex(north, east), int(votes[best] * allowed[best]), depth)
 
     first = peak(np.ones(len(points), np.bool_))
