@@ -20,7 +20,7 @@ from leadline.replay.corrections import Corrections
 from leadline.replay.merging import Content, Part, merged, mounting_of, settle_names
 from leadline.replay.referencing import refer
 from leadline.streams.ledger import Ledger
-from leadline.streams.messages import TOPICS, Event, Message
+from leadline.streams.messages import TOPICS, Attitude, Event, Message
 
 MAX_FILES = 10_000
 
@@ -36,13 +36,19 @@ class Log:
         wanted: Wanted,
         ledger: Ledger,
         corrections: Sequence[tuple[str, str]] = (),
+        hides_attitude: bool = False,
     ) -> None:
+        self._hides_attitude = hides_attitude
+        """It was read only for the mountings' lever arms."""
         self.name, self._parts, self.ledger = name, parts, ledger
         """`ledger` has what reading has skipped, counted as `<topic>.dropped`, and its warnings."""
         settle_names(parts, wanted, ledger)
         refer(parts, ledger)
         found = [name for part in parts for name in part.names.values()]
         self.topics = [topic for topic in dict.fromkeys([*(wanted or TOPICS), *found]) if topic in found]
+        self._order = self.topics
+        if hides_attitude:
+            self.topics = [topic for topic in self.topics if topic != "attitude"]
         self.about = parts[0].content.about if len(parts) == 1 and parts[0].is_plain else {}
         self._correct(corrections, wanted)
         spans: dict[str, Span] = {}
@@ -69,8 +75,10 @@ class Log:
 
     def _as_logged(self) -> Iterator[Event]:
         if len(self._parts) == 1 and self._parts[0].is_plain:
-            return self._parts[0].content.events()
-        return merged(self._parts, self.topics, self.ledger, self.corrections)
+            events = self._parts[0].content.events()
+        else:
+            events = merged(self._parts, self._order, self.ledger, self.corrections)
+        return (event for event in events if event[0] != "attitude") if self._hides_attitude else events
 
 
 def as_paths(given: Paths) -> list[Path]:
@@ -87,10 +95,12 @@ def open_log(given: Paths, wanted: Wanted, corrections: Sequence[tuple[str, str]
         named, own_lines = read_mapping(path, wanted or {}) if mapped else ([Source(path)], [])
         sources += named
         lines += own_lines
-    for source in sources:
-        mounting_of(source)  # a wrong value is refused before anything is read
+    mountings = [mounting_of(source) for source in sources]  # a wrong value is refused before anything is read
+    hides_attitude = False
+    if wanted is not None and "attitude" not in wanted and any(one and any(one.lever_arm) for one in mountings):
+        wanted, hides_attitude = {"attitude": Attitude, **wanted}, True
     parts = [part for source in sources for part in _parts(source, wanted, ledger)]
-    return Log(", ".join(map(str, paths)), parts, wanted, ledger, [*lines, *corrections])
+    return Log(", ".join(map(str, paths)), parts, wanted, ledger, [*lines, *corrections], hides_attitude)
 
 
 def _parts(source: Source, wanted: Wanted, ledger: Ledger) -> list[Part]:
