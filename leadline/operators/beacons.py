@@ -15,7 +15,7 @@ from leadline.navigation.beacons.voting import Tally, vote
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.history import PoseHistory
 from leadline.operators.parameters import param
-from leadline.operators.ranging import Sifter, has_room
+from leadline.operators.ranging import MAX_BEACONS, Sifter, has_room
 from leadline.streams.estimates import PlacedRange, Pose, Vote, VoteMap
 from leadline.streams.messages import Range
 
@@ -47,7 +47,9 @@ class Scgp(Sifter, Operator):
 
     def start(self) -> None:
         self._poses = PoseHistory(2 * (self.max_wait or _USUAL_WAIT))
-        self._wait, self._gaps, self._heard_at = self.max_wait or _USUAL_WAIT, deque[float](maxlen=9), -math.inf
+        self._wait, self._gaps = self.max_wait or _USUAL_WAIT, deque[float](maxlen=9)
+        self._heard_at: dict[str, float] = {}
+        self._judged = self._too_few = 0
         self._windows: dict[str, list[Range]] = {}
         self._due, self._placed_until = math.inf, -math.inf
 
@@ -55,7 +57,7 @@ class Scgp(Sifter, Operator):
         if message.beacon in self._windows or has_room(self, len(self._windows)):
             window = self._windows.setdefault(message.beacon, [])
             window.append(message)
-            self._follow_rate(message.t)
+            self._follow_rate(message.beacon, message.t)
             if isinstance(message, PlacedRange):
                 self._placed_until = max(self._placed_until, message.t)
             self._due = min(self._due, message.t if len(window) >= self.window else window[0].t + self._wait)
@@ -64,16 +66,19 @@ class Scgp(Sifter, Operator):
             elif self._reaches(self._due):
                 self._judge_due()
 
-    def _follow_rate(self, t: float) -> None:
-        """Where pings come minutes apart, a window needs longer to fill."""
-        if self.max_wait is None and t > self._heard_at > -math.inf:
-            self._gaps.append(t - self._heard_at)
+    def _follow_rate(self, beacon: str, t: float) -> None:
+        """Where pings come minutes apart, a window needs longer to fill. Several beacons may answer each at once."""
+        last = self._heard_at.pop(beacon, t)
+        self._heard_at[beacon] = max(last, t)
+        if len(self._heard_at) > MAX_BEACONS:
+            del self._heard_at[next(iter(self._heard_at))]
+        if self.max_wait is None and t > last:
+            self._gaps.append(t - last)
             gap = statistics.median_low(self._gaps)
             self._wait = (
                 min(2 * gap * self.window, _LONGEST_WAIT) if gap * 2 * _LEAST_WINDOW > _USUAL_WAIT else _USUAL_WAIT
             )
             self._poses.seconds = 2 * self._wait
-        self._heard_at = max(self._heard_at, t)
 
     def _backlog(self) -> int:
         return sum(map(len, self._windows.values()))
@@ -95,6 +100,9 @@ class Scgp(Sifter, Operator):
                 "no pose came, so the ranges could not be placed: it takes a DVL or odometry behind "
                 "`pose`, or place_ranges"
             )
+        if 2 * self._too_few > self._judged:
+            remedy = "raise `max_wait`" + (", or leave it unset to follow the pings" if self.max_wait else "")
+            self.warn(f"most ranges were rejected as fewer than {_LEAST_WINDOW} came in {self._wait:.0f} s: {remedy}")
         for beacon in list(self._windows):
             self._judge(beacon)
 
@@ -109,6 +117,8 @@ class Scgp(Sifter, Operator):
 
     def _judge(self, beacon: str) -> None:
         window = self._windows.pop(beacon)
+        self._judged += len(window)
+        self._too_few += len(window) if len(window) < _LEAST_WINDOW else 0
         typical = float(np.median([message.range for message in window]))
         placed = [one for message in window if (one := self._place(message, self._poses, typical))]
         keep = self._sift(placed) if len(placed) >= _LEAST_WINDOW else np.zeros(len(placed), np.bool_)

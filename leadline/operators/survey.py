@@ -30,6 +30,9 @@ class BeaconSurvey(Operator):
     """At the end, fit each beacon's place and depth, and a drifting range scale, to ranges from known places."""
 
     scale_sigma: float = param(0.01, "Prior error of the range scale, or of the sound speed", minimum=0, maximum=0.5)
+    gradient_sigma: float = param(
+        5e-8, "Prior change of that scale per metre across the site; 5e-8 is 0.08 m/s a km", minimum=0, maximum=1e-4
+    )
 
     beacons = Output(SurveyedBeacon, "Those that are located unambiguously")
     candidates = Output(Candidate, "The others")
@@ -101,6 +104,7 @@ class BeaconSurvey(Operator):
                 located[name] = slants._replace(beacon=slants.beacon + len(located)), places[0]
                 continue
             advice = "range to it from all sides, such as on a circle and across it"
+            advice = advice if vote else "no vote came: see the warnings and counts of the nodes before, or " + advice
             advice = f"that takes {_LEAST_INLIERS} good ranges or more" if len(slants.t) < _LEAST_INLIERS else advice
             self.warn(f"beacon {name} was not located: {advice}")
             for rank, (north, east, _) in enumerate(places.tolist(), 1):
@@ -113,10 +117,12 @@ class BeaconSurvey(Operator):
     def _fit_together(self, located: dict[str, tuple[Slants, Floats]], steady: float) -> None:
         each, starts = zip(*located.values(), strict=True)
         slants, names = Slants(*map(np.concatenate, zip(*each, strict=True))), list(located)
-        fit = with_drift(slants, survey(slants, np.array(starts), self.scale_sigma), self.scale_sigma)
+        first = survey(slants, np.array(starts), self.scale_sigma)
+        fit = with_drift(slants, first, self.scale_sigma, self.gradient_sigma)
         inliers = abs(fit.residuals) < _GATE * fit.noise_scale * slants.sigma
         self.count("rejected", int((~inliers).sum()))
         self.figure("range_scale", math.exp(fit.log_scale), fit.scale_sigma, "factor")
+        self.figure("range_scale_drift", fit.drift)
         checked = (column.tolist() for column in (slants.t, slants.beacon, slants.range, inliers, fit.residuals))
         for t, k, distance, is_inlier, residual in zip(*checked, strict=True):
             self.ranges.emit(CheckedRange(t, names[k], distance, "inlier" if is_inlier else "outlier", residual))

@@ -2,7 +2,7 @@ leadline: 1
 doc: Locate seabed transponders in latitude, longitude and depth, from a boat with GPS.
 
 params:
-  transducer_depth: {default: 0.0, doc: "In m; the transducer is taken to lie under the antenna"}
+  transducer_depth: {default: 0.0, doc: "In m, on top of `depth` and the lever arm"}
   sound_speed: {default: 1500.0, doc: "For travel times, m/s"}
   turnaround: {default: null, doc: "For travel times: the delay of the beacons in s, or one for each by name"}
   lever_arm: {default: [0, 0, 0], doc: "From the antenna to the transducer: forward, starboard, down in m"}

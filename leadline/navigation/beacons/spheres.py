@@ -7,7 +7,7 @@ import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices, Mask
 from leadline.navigation.beacons.voting import Peak, Tally
-from leadline.navigation.estimators.least_squares import Linear, priors, solve
+from leadline.navigation.estimators.least_squares import Linear, Solution, priors, solve
 from leadline.navigation.estimators.robust import Cauchy, Loss, Weighted
 from leadline.navigation.geometry import cube_lattice
 from leadline.navigation.jit import kernel
@@ -18,9 +18,9 @@ _REACH = 1.5  # cells
 _THINNEST = 0.1  # the sine of a triple's angle; one nearer to a line says nothing about where
 _LOSS, _GATE = Cauchy(2.5), 6.0  # sigmas; a range beyond the gate has no pull at all
 _MAD_TO_SIGMA = 1.48  # for a Gaussian
-_DRIFTS = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3)  # of the scale from one knot to the next, which are tried
-_KNOT_TIME, _PER_KNOT, _MOST_KNOTS = 600.0, 20, 200  # s and ranges between two at least
-_DECISIVE = 5.0  # nats
+_DRIFTS = np.geomspace(1e-6, 3e-3, 8)  # of the scale in an hour, which are tried
+_USUAL_DRIFT, _DRIFT_SPREAD = 5e-5, 2.0  # their log-normal prior: 0.08 m/s in an hour, give or take a factor of e^2
+_KNOT_TIME, _MOST_KNOTS, _HOUR = 300.0, 150, 3600.0  # s between two at least; a count; s
 _ROUNDS = 6  # of estimating the noise and then solving; the first half may exceed a given noise scale
 
 
@@ -89,6 +89,8 @@ class Survey(NamedTuple):
     cost: float
     residuals: Floats
     noise_scale: float
+    drift: float = 0.0
+    """Of the scale in an hour, as one sigma."""
 
 
 @dataclass
@@ -107,6 +109,11 @@ class _Spheres:
         return ((predicted - self.slants.range) / self.sigmas)[:, None], J[:, None]
 
 
+def _spread(errors: Floats) -> float:
+    """The sigma of the true ranges, from the sizes of errors of which up to half are false."""
+    return _MAD_TO_SIGMA * float(np.median(errors[errors <= _GATE * np.quantile(errors, 0.4)]))
+
+
 def survey(slants: Slants, starts: Floats, scale_sigma: float, noise_scale: float | None = None) -> Survey:
     """Fit the beacons and one scale of range. Without a `noise_scale` on the sigmas, that is fitted too."""
     x, blocks = np.append(starts, 0.0), np.arange(starts.size).reshape(-1, 3)
@@ -115,7 +122,7 @@ def survey(slants: Slants, starts: Floats, scale_sigma: float, noise_scale: floa
     stated = _Spheres(slants, columns, slants.sigma)
     for done in range(_ROUNDS):
         errors = abs(stated.linearise(x)[0].ravel())
-        seen = _MAD_TO_SIGMA * float(np.median(errors[errors <= _GATE * np.quantile(errors, 0.4)]))
+        seen = _spread(errors)
         noise = noise_scale if noise_scale and done >= _ROUNDS // 2 else max(noise_scale or 1.0, seen)
         gated = Weighted(_LOSS, np.where(errors < _GATE * noise, 1.0, 0.0))
         prior = priors(np.arange(len(x)), np.append(x[:-1], 0.0), prior_sigmas)
@@ -128,7 +135,7 @@ def survey(slants: Slants, starts: Floats, scale_sigma: float, noise_scale: floa
 
 @dataclass
 class _DriftingSpheres:
-    """The same with a scale that is linear between knots. The columns are the beacon's three, and two knots."""
+    """The same with a scale that varies. The columns are the beacon's three, then those that `blend` weighs."""
 
     slants: Slants
     columns: Indices
@@ -144,33 +151,68 @@ class _DriftingSpheres:
         return ((predicted - self.slants.range) / self.sigmas)[:, None], (J / self.sigmas[:, None])[:, None]
 
 
-def with_drift(slants: Slants, steady: Survey, scale_sigma: float) -> Survey:
-    """Let the speed of sound wander as a random walk, by as much as the evidence asks for."""
-    count = int(min(np.ptp(slants.t) / _KNOT_TIME, len(slants.t) / _PER_KNOT, _MOST_KNOTS))
-    if count < 3 or not scale_sigma:
-        return steady
-    blocks, knots = np.arange(steady.places.size).reshape(-1, 3), steady.places.size + np.arange(count + 1)
-    place = (slants.t - slants.t.min()) / np.ptp(slants.t) * count
-    before = np.minimum(place.astype(np.int64), count - 1)
-    columns = np.column_stack([blocks[slants.beacon], knots[before], knots[before + 1]])
-    blend, x = (
-        np.column_stack([before + 1 - place, place - before]),
-        np.append(steady.places, [steady.log_scale] * (count + 1)),
+def long_run_variance(series: Floats) -> float:
+    """n times the variance of the mean of n correlated errors, by Geyer's initial positive sequence."""
+    covariances = np.correlate(series, series, "full")[len(series) - 1 :] / len(series)
+    pairs = covariances[: len(series) // 2 * 2].reshape(-1, 2).sum(axis=1)
+    return float(2 * pairs[np.logical_and.accumulate(pairs > 0)].sum() - covariances[0])
+
+
+def _shares(slants: Slants, errors: Floats) -> Floats:
+    """The part of an independent range that each is worth, by errors in sigmas. A false one is worth nothing."""
+    shares = np.zeros(len(errors))
+    for beacon in np.unique(slants.beacon):
+        if (own := (slants.beacon == beacon) & (abs(errors) < _GATE)).any():
+            shares[own] = 1 / max(1.0, long_run_variance(errors[own] * _LOSS(errors[own] ** 2)[1] ** 0.5))
+    return shares
+
+
+def _each_drift(
+    spheres: _DriftingSpheres, prior: Linear, knots: Indices, hours: float, x: Floats
+) -> tuple[list[Solution], Floats]:
+    """The fit for each size of the random walk, whose knots are `hours` apart, and how probable each is."""
+    steps, solutions = len(knots) - 1, []
+    costs = 0.5 * (np.log(_DRIFTS / _USUAL_DRIFT) / _DRIFT_SPREAD) ** 2
+    for k, sigma in enumerate(_DRIFTS * hours**0.5):
+        walk = Linear(np.column_stack([knots[1:], knots[:-1]]), np.tile([1, -1], (steps, 1)) / sigma, np.zeros(steps))
+        solutions.append(solve([spheres, walk, prior], x, len(x), 10, 1e-3))
+        costs[k] += solutions[k].cost + solutions[k].posterior.log_determinant / 2 + steps * np.log(sigma)
+    odds = np.exp(costs.min() - costs) if np.isfinite(costs.min()) else np.ones(len(costs))
+    return solutions, odds / odds.sum()
+
+
+def with_drift(slants: Slants, steady: Survey, scale_sigma: float, gradient_sigma: float = 0.0) -> Survey:
+    """Let the speed of sound wander in time as a random walk, and slope by the metre across the site.
+
+    The answer is averaged over the walk's size by its evidence, so a drift that cannot be seen stays in the covariance.
+    """
+    span = max(float(np.ptp(slants.t)), 1.0)
+    steps, size = int(np.clip(span / _KNOT_TIME, 1, _MOST_KNOTS)), steady.places.size
+    blocks, gradient, knots = np.arange(size).reshape(-1, 3), size + np.arange(2), size + 2 + np.arange(steps + 1)
+    along = (slants.t - slants.t.min()) / span * steps
+    before, level = np.minimum(along.astype(np.int64), steps - 1), slants.centres[:, :2]
+    columns = np.column_stack(
+        [blocks[slants.beacon], np.tile(gradient, (len(along), 1)), knots[before], knots[before + 1]]
     )
-    gated = Weighted(_LOSS, np.where(abs(steady.residuals) < _GATE * steady.noise_scale * slants.sigma, 1.0, 0.0))
-    spheres = _DriftingSpheres(slants, columns, blend, steady.noise_scale * slants.sigma, gated)
-    widths = np.append(np.full(blocks.size, np.median(slants.range) + 1e-3), scale_sigma)
-    prior = priors(np.arange(blocks.size + 1), np.append(steady.places, 0.0), widths)
-    tried = []
-    for drift in (_DRIFTS[0] / 100, *_DRIFTS):
-        walk = Linear(
-            np.column_stack([knots[1:], knots[:-1]]), np.tile([1 / drift, -1 / drift], (count, 1)), np.zeros(count)
-        )
-        solution = solve([spheres, walk, prior], x, len(x), 10, 1e-3)
-        tried.append((solution.cost + solution.posterior.log_determinant / 2 + count * np.log(drift), solution))
-    cost, (x, _, posterior) = min(tried, key=lambda one: one[0])
-    if not cost < tried[0][0] - _DECISIVE:
-        return steady
-    P, residuals = posterior.covariance(range(len(x))), -spheres.linearise(x)[0].ravel() * spheres.sigmas
+    blend = np.column_stack([level - level.mean(axis=0), before + 1 - along, along - before])
+    blend *= scale_sigma > 0  # a scale that is known does not vary either
+    x = np.concatenate([steady.places.ravel(), [0.0, 0.0], np.full(steps + 1, steady.log_scale)])
+    widths = [*[float(np.median(slants.range)) + 1e-3] * size, *[gradient_sigma + 1e-15] * 2, scale_sigma + 1e-9]
+    prior = priors(np.arange(size + 3), np.append(steady.places, np.zeros(3)), widths)
+    stated = _DriftingSpheres(slants, columns, blend, slants.sigma, _LOSS)
+    noise = steady.noise_scale
+    shares = np.where(abs(steady.residuals) < _GATE * noise * slants.sigma, 1.0, 0.0)
+    for _ in range(2):  # the noise and its correlation show only once the drift is out of the residuals
+        spheres = _DriftingSpheres(slants, columns, blend, noise * slants.sigma, Weighted(_LOSS, shares))
+        solutions, odds = _each_drift(spheres, prior, knots, span / steps / _HOUR, x)
+        x = odds @ np.array([one.x for one in solutions])
+        errors = stated.linearise(x)[0].ravel()
+        noise = max(1.0, _spread(abs(errors)))
+        shares = _shares(slants, errors / noise)
+    P = np.zeros((len(x), len(x)))
+    for share, one in zip(odds.tolist(), solutions, strict=True):
+        P += share * (one.posterior.covariance(range(len(x))) + np.outer(one.x - x, one.x - x))
     scale = float(x[knots].mean()), float(P[np.ix_(knots, knots)].mean()) ** 0.5
-    return Survey(x[blocks], P[blocks[:, :, None], blocks[:, None]], *scale, cost, residuals, steady.noise_scale)
+    cost, drift = float(odds @ [one.cost for one in solutions]), float(np.exp(odds @ np.log(_DRIFTS)))
+    covariances, residuals = P[blocks[:, :, None], blocks[:, None]], -errors * slants.sigma
+    return Survey(x[blocks], covariances, *scale, cost, residuals, noise, drift if scale_sigma else 0.0)
