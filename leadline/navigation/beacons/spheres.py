@@ -95,47 +95,7 @@ class Survey(NamedTuple):
 
 @dataclass
 class _Spheres:
-    """range = exp(scale) |beacon - centre|. The columns are the beacon's three, and the scale."""
-
-    slants: Slants
-    columns: Indices
-    sigmas: Floats
-    loss: Loss = _LOSS
-
-    def linearise(self, x: Floats) -> tuple[Floats, Floats]:
-        north, east, down = (x[self.columns[:, :3]] - self.slants.centres).T
-        predicted, across, by_depth = predict_ranges(north + 1j * east, down, x[-1])
-        J = np.column_stack([across.real, across.imag, by_depth, predicted]) / self.sigmas[:, None]
-        return ((predicted - self.slants.range) / self.sigmas)[:, None], J[:, None]
-
-
-def _spread(errors: Floats) -> float:
-    """The sigma of the true ranges, from the sizes of errors of which up to half are false."""
-    return _MAD_TO_SIGMA * float(np.median(errors[errors <= _GATE * np.quantile(errors, 0.4)]))
-
-
-def survey(slants: Slants, starts: Floats, scale_sigma: float, noise_scale: float | None = None) -> Survey:
-    """Fit the beacons and one scale of range. Without a `noise_scale` on the sigmas, that is fitted too."""
-    x, blocks = np.append(starts, 0.0), np.arange(starts.size).reshape(-1, 3)
-    columns = np.column_stack([blocks[slants.beacon], np.full(len(slants.t), starts.size)])
-    prior_sigmas = np.append(np.full(starts.size, np.median(slants.range) + 1e-3), scale_sigma + 1e-9)
-    stated = _Spheres(slants, columns, slants.sigma)
-    for done in range(_ROUNDS):
-        errors = abs(stated.linearise(x)[0].ravel())
-        seen = _spread(errors)
-        noise = noise_scale if noise_scale and done >= _ROUNDS // 2 else max(noise_scale or 1.0, seen)
-        gated = Weighted(_LOSS, np.where(errors < _GATE * noise, 1.0, 0.0))
-        prior = priors(np.arange(len(x)), np.append(x[:-1], 0.0), prior_sigmas)
-        x, _, posterior = solve([_Spheres(slants, columns, noise * slants.sigma, gated), prior], x, len(x), 10, 1e-3)
-    errors, P = stated.linearise(x)[0].ravel(), posterior.covariance(range(len(x)))
-    cost = float(_LOSS(np.minimum(abs(errors) / noise, _GATE) ** 2)[0].sum())
-    covariances, scale = P[blocks[:, :, None], blocks[:, None]], (float(x[-1]), float(P[-1, -1]) ** 0.5)
-    return Survey(x[blocks], covariances, *scale, cost, -errors * slants.sigma, noise)
-
-
-@dataclass
-class _DriftingSpheres:
-    """The same with a scale that varies. The columns are the beacon's three, then those that `blend` weighs."""
+    """range = exp(scale) |beacon - centre|. The columns are the beacon's three, then those blended into the scale."""
 
     slants: Slants
     columns: Indices
@@ -149,6 +109,32 @@ class _DriftingSpheres:
         predicted, across, by_depth = predict_ranges(north + 1j * east, down, scales)
         J = np.column_stack([across.real, across.imag, by_depth, predicted[:, None] * self.blend])
         return ((predicted - self.slants.range) / self.sigmas)[:, None], (J / self.sigmas[:, None])[:, None]
+
+
+def _spread(errors: Floats) -> float:
+    """The sigma of the true ranges, from the sizes of errors of which up to half are false."""
+    return _MAD_TO_SIGMA * float(np.median(errors[errors <= _GATE * np.quantile(errors, 0.4)]))
+
+
+def survey(slants: Slants, starts: Floats, scale_sigma: float, noise_scale: float | None = None) -> Survey:
+    """Fit the beacons and one scale of range. Without a `noise_scale` on the sigmas, that is fitted too."""
+    x, blocks = np.append(starts, 0.0), np.arange(starts.size).reshape(-1, 3)
+    columns = np.column_stack([blocks[slants.beacon], np.full(len(slants.t), starts.size)])
+    prior_sigmas = np.append(np.full(starts.size, np.median(slants.range) + 1e-3), scale_sigma + 1e-9)
+    blend = np.ones((len(slants.t), 1))
+    stated = _Spheres(slants, columns, blend, slants.sigma, _LOSS)
+    for done in range(_ROUNDS):
+        errors = abs(stated.linearise(x)[0].ravel())
+        seen = _spread(errors)
+        noise = noise_scale if noise_scale and done >= _ROUNDS // 2 else max(noise_scale or 1.0, seen)
+        gated = Weighted(_LOSS, np.where(errors < _GATE * noise, 1.0, 0.0))
+        prior = priors(np.arange(len(x)), np.append(x[:-1], 0.0), prior_sigmas)
+        spheres = _Spheres(slants, columns, blend, noise * slants.sigma, gated)
+        x, _, posterior = solve([spheres, prior], x, len(x), 10, 1e-3)
+    errors, P = stated.linearise(x)[0].ravel(), posterior.covariance(range(len(x)))
+    cost = float(_LOSS(np.minimum(abs(errors) / noise, _GATE) ** 2)[0].sum())
+    covariances, scale = P[blocks[:, :, None], blocks[:, None]], (float(x[-1]), float(P[-1, -1]) ** 0.5)
+    return Survey(x[blocks], covariances, *scale, cost, -errors * slants.sigma, noise)
 
 
 def long_run_variance(series: Floats) -> float:
@@ -168,7 +154,7 @@ def _shares(slants: Slants, errors: Floats) -> Floats:
 
 
 def _each_drift(
-    spheres: _DriftingSpheres, prior: Linear, knots: Indices, hours: float, x: Floats
+    spheres: _Spheres, prior: Linear, knots: Indices, hours: float, x: Floats
 ) -> tuple[list[Solution], Floats]:
     """The fit for each size of the random walk, whose knots are `hours` apart, and how probable each is."""
     steps, solutions = len(knots) - 1, []
@@ -199,11 +185,11 @@ def with_drift(slants: Slants, steady: Survey, scale_sigma: float, gradient_sigm
     x = np.concatenate([steady.places.ravel(), [0.0, 0.0], np.full(steps + 1, steady.log_scale)])
     widths = [*[float(np.median(slants.range)) + 1e-3] * size, *[gradient_sigma + 1e-15] * 2, scale_sigma + 1e-9]
     prior = priors(np.arange(size + 3), np.append(steady.places, np.zeros(3)), widths)
-    stated = _DriftingSpheres(slants, columns, blend, slants.sigma, _LOSS)
+    stated = _Spheres(slants, columns, blend, slants.sigma, _LOSS)
     noise = steady.noise_scale
     shares = np.where(abs(steady.residuals) < _GATE * noise * slants.sigma, 1.0, 0.0)
     for _ in range(2):  # the noise and its correlation show only once the drift is out of the residuals
-        spheres = _DriftingSpheres(slants, columns, blend, noise * slants.sigma, Weighted(_LOSS, shares))
+        spheres = _Spheres(slants, columns, blend, noise * slants.sigma, Weighted(_LOSS, shares))
         solutions, odds = _each_drift(spheres, prior, knots, span / steps / _HOUR, x)
         x = odds @ np.array([one.x for one in solutions])
         errors = stated.linearise(x)[0].ravel()

@@ -6,7 +6,7 @@ import numpy as np
 
 from leadline.navigation.arrays import Floats
 from leadline.navigation.terrain import localiser as particles
-from leadline.navigation.terrain.localiser import Localiser, Tuning
+from leadline.navigation.terrain.localiser import Cast, Localiser, Tuning
 from leadline.navigation.terrain.matching import Ping
 from leadline.navigation.terrain.patch_test import (
     EAST,
@@ -17,7 +17,6 @@ from leadline.navigation.terrain.patch_test import (
     SPEED_SCALE,
     TIDE,
     YAW,
-    Cast,
     Fit,
     PatchTest,
     Swath,

@@ -3,13 +3,13 @@
 import cmath
 import math
 from collections import deque
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from leadline.navigation.arrays import Floats, Points
 from leadline.navigation.geometry import major_sigma
+from leadline.navigation.terrain.localiser import Cast
 from leadline.navigation.terrain.matching import Ping
 
 NORTH, EAST, YAW, SPEED_SCALE, DEVIATION_SIN, DEVIATION_COS, TIDE, ROLL, PITCH, REFRACTION, RANGE_SCALE = range(11)
@@ -26,8 +26,6 @@ _STEP, _ITERATIONS, _SETTLED = 1e-4, 15, 0.05
 _YAWS = np.linspace(-0.4, 0.4, 11)  # rad
 _MOST_PLACES, _STARTS = 1600, 6  # for each of those; and in all that are refined
 _LEAST_ON_MAP, _ABSURD = 0.6, 4.0  # of the soundings; sigmas of the widest priors
-
-Cast = Callable[[Floats, Floats], Floats]
 
 
 class Fit(NamedTuple):

@@ -41,8 +41,8 @@ def _reads_velocity(stage: Stage, *names: str) -> bool:
     )
 
 
-def _is_aid(stage: Stage) -> bool:
-    return isinstance(stage, Sensor) and stage.takes_past and bool({"north", "east"} & set(stage.reads))
+def _is_reviewed(stage: Stage) -> bool:
+    return isinstance(stage, Sensor) and stage.takes_past and stage._is_aid
 
 
 def _lacks_velocity(stage: Stage) -> bool:
@@ -114,7 +114,7 @@ class Ekf(Operator):
 
     def start(self) -> None:
         stages, smooths = list(self.stages.values()), self._is_wired("smoothing")
-        reviews = self.learn_noise and any(map(_is_aid, stages))
+        reviews = self.learn_noise and any(map(_is_reviewed, stages))
         self.ekf = ekf = RunningFilter(self.speed_scale_sigma, smooths or reviews, self.learn_noise)
         ekf.smooths = smooths
         self._models = [stage for stage in stages if isinstance(stage, Motion)]
@@ -178,7 +178,7 @@ class Ekf(Operator):
             self.ekf.has_velocity_sensor = True
         if stage in self._silent:
             self._silent.remove(stage)
-            if {"north", "east"} & set(getattr(stage, "reads", ())) or type(stage).agrees is not Sensor.agrees:
+            if (isinstance(stage, Sensor) and stage._is_aid) or type(stage).agrees is not Sensor.agrees:
                 self._aids.append(stage)
         if isinstance(stage, Sensor) and stage._delay:
             self._early.append((stage, handler, message))

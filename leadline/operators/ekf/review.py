@@ -135,7 +135,7 @@ class Review:
 
     def _is_called_for(self, solved: Smoother) -> bool:
         """Whether the whole log shows what no stretch of it did, such as a clock that is a little off."""
-        if self._reasons() or any(self._stands_out(solved, one) for one in self._usual() if not one.widened):
+        if self._reasons() or self._is_strained(solved):
             return True
         clocks = {one: prior for one, prior in self._usual().items() if one not in solved.constants}
         if not clocks or not self._ekf.measures_motion:
@@ -143,6 +143,9 @@ class Review:
         freed = Smoothing(self._ekf, self._sensors, self._tape, widened=self._present() | clocks).smoother
         freed.continue_from(solved)
         return any(self._stands_out(freed, one) for one in clocks)
+
+    def _is_strained(self, smoother: Smoother) -> bool:
+        return any(self._stands_out(smoother, one) for one in self._usual() if not one.widened)
 
     def _present(self) -> Widened:
         return {one: one.widened for one in self._ekf.unknowns.values() if one.widened}
@@ -161,10 +164,8 @@ class Review:
         ekf.knot()
         with np.errstate(all="ignore"):  # a trial step may overshoot, and is then not taken
             present = self._solve(self._present())
-            is_strained = any(self._stands_out(present.smoother, one) for one in self._usual() if not one.widened)
-            if is_strained or self._blames_compass_for_dvl():
+            if self._is_strained(present.smoother) or self._blames_compass_for_dvl():
                 present = present._replace(cost=present.cost + _STRAINED)
-            self._broad = []
             rivals = [one for one in self._rivals(present) if one.fits]
         best = min([present._replace(cost=present.cost - _DECISIVE), *rivals], key=lambda one: one.cost)
         # A map of the filter's own making moves as a whole with every solve, which is no reason to start again.

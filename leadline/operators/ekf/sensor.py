@@ -146,6 +146,10 @@ class Sensor(Stage):
         if "residual" in vars(cls):
             _add_input(cls)
 
+    @cached_property
+    def _is_aid(self) -> bool:
+        return bool({"north", "east"} & set(self.reads))
+
     def _join(self, ekf: RunningFilter) -> None:
         super()._join(ekf)
         self._port = next(iter(self._inputs()), "")
@@ -159,7 +163,6 @@ class Sensor(Stage):
         self._messages: dict[int, Message] = {}
         self._oldest = 0
         self._tells = self._is_wired("verdicts")
-        self._is_aid = bool({"north", "east"} & set(self.reads))
         self._gives_speed = "forward" in self.reads
         if self._is_aid and self.takes_past:
             ekf.keep_past_positions()
