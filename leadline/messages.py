@@ -5,7 +5,6 @@ from leadline.streams.estimates import (
     Ambiguity,
     Batch,
     Beacon,
-    Beam,
     Calibrated,
     Candidate,
     Checked,
@@ -16,9 +15,6 @@ from leadline.streams.estimates import (
     Diagnosis,
     HeadingCommand,
     Hypothesis,
-    Line,
-    LocalMap,
-    Mosaic,
     MountedMultibeam,
     MountedTof,
     OctreeFile,
@@ -30,14 +26,12 @@ from leadline.streams.estimates import (
     RelativeBeacon,
     Relief,
     Reply,
-    Sighting,
     SmoothedPoint,
     Step,
     SurveyedBeacon,
     TrackPoint,
     Vote,
     VoteMap,
-    Wall,
 )
 from leadline.streams.messages import (
     Attitude,
@@ -56,6 +50,7 @@ from leadline.streams.messages import (
     Tof,
     Untyped,
 )
+from leadline.streams.sonar import Beam, Line, LocalMap, Mosaic, MountedSonar, Pile, Sighting, Target, Wall
 
 __all__ = [
     "ActionScores",
@@ -85,10 +80,12 @@ __all__ = [
     "Message",
     "Mosaic",
     "MountedMultibeam",
+    "MountedSonar",
     "MountedTof",
     "Multibeam",
     "OctreeFile",
     "Odometry",
+    "Pile",
     "PlacedRange",
     "Pose",
     "Posed",
@@ -103,6 +100,7 @@ __all__ = [
     "Sonar",
     "Step",
     "SurveyedBeacon",
+    "Target",
     "Tick",
     "Tof",
     "TrackPoint",

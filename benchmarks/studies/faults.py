@@ -1,6 +1,6 @@
 """Seeded dives with one fault or none: is the estimate ever confidently wrong, and is the fault named?
 
-python benchmarks/studies/faults.py [--dives N] [--kind KIND] [--first-seed N] [--workers N] [--verbose]
+python benchmarks/studies/faults.py [--dives N] [--kind KIND] [--scenarios NAME...] [--first-seed N] [--workers N] [--verbose]
 
 Errors are Mahalanobis distances from the truth, with no alignment. A fault that can never be seen is counted, and
 otherwise judged only on the time spent unconverged. The exit status is 1 if the total misses a target.
@@ -27,6 +27,9 @@ GRAPHS = {
         {"beacons": "{log}/../given/beacons.csv", "turnaround": Interrogator.TURNAROUND},
     ),
     "seabed": ("terrain-nav", {"map": "{log}/../truth/seabed.tif"}),
+    "pen": ("wall-slam", {}),
+    "jetty": ("wall-slam", {}),
+    "harbour": ("wall-slam", {}),
 }
 WRONG, ELLIPSE = 4.0**2, chi2.ppf(0.95, 2)
 ANGLES = ("heading_offset", "mounting")
@@ -99,9 +102,9 @@ def judge(scenario, row, folder):
     return verdict
 
 
-def fly(dives, kind, first_seed, workers):
+def fly(dives, kind, first_seed, workers, scenarios):
     """The scenarios that the kind fits share the dives, and each counts its seeds from the first."""
-    scenarios = [name for name in GRAPHS if kind == "any" or kind in kinds_for(name)]
+    scenarios = [name for name in scenarios if kind == "any" or kind in kinds_for(name)]
     for number, scenario in enumerate(scenarios[:dives]):
         (graph, params), out = GRAPHS[scenario], SCRATCH / scenario
         rows = leadline.sweep(
@@ -173,8 +176,8 @@ def describe(verdict):
     )
 
 
-def study(dives, kind, first_seed, workers, verbose):
-    verdicts = list(fly(dives, kind, first_seed, workers))
+def study(dives, kind, first_seed, workers, verbose, scenarios):
+    verdicts = list(fly(dives, kind, first_seed, workers, scenarios))
     by_kind = {name: [one for one in verdicts if one.fault["kind"] == name] for name in (*FAULTS, "unknown")}
     head = ["Fault", "Dives", "Never seen", *(title for title, _, _ in SHARES.values()), "Median time to detect (s)"]
     rows = [head, ["---"] * len(head), *(table_row(name, some) for name, some in by_kind.items() if some)]
@@ -192,6 +195,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--dives", type=int, default=320, metavar="N")
     parser.add_argument("--kind", choices=["any", *FAULTS], default="any")
+    parser.add_argument("--scenarios", nargs="+", choices=GRAPHS, default=list(GRAPHS))
     parser.add_argument("--first-seed", type=int, default=0, metavar="N")
     parser.add_argument("--workers", type=int, metavar="N", help="by default, one for each core")
     parser.add_argument("--verbose", action="store_true", help="print a line for each dive that misses a target")

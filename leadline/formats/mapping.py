@@ -18,7 +18,7 @@ from leadline.formats.tables.text import encoding_of
 from leadline.formats.tables.units import DECIBARS, is_unit
 from leadline.formats.timeline import Span
 from leadline.formats.yaml_source import Section, parse, read_text
-from leadline.streams.estimates import MESSAGE_TYPES
+from leadline.streams.catalogue import MESSAGE_TYPES
 from leadline.streams.fields import columns
 from leadline.streams.messages import TOPICS, Depth, Message
 from leadline.streams.wire import TOPIC_PATTERN

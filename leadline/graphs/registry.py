@@ -38,7 +38,7 @@ from leadline.operators.tracking.annulus import AnnulusRanges
 from leadline.operators.tracking.calibration import RangeCalibration
 from leadline.operators.tracking.tracker import BeaconTracker
 from leadline.simulation.node import Simulator
-from leadline.streams.estimates import MESSAGE_TYPES
+from leadline.streams.catalogue import MESSAGE_TYPES
 from leadline.streams.messages import Message
 
 ENTRY_POINT_GROUP = "leadline.operators"

@@ -12,7 +12,7 @@ from leadline.graphs.registry import bundled_graphs
 from leadline.operators.contract import Component, inputs_of
 from leadline.operators.ekf.stage import Stage
 from leadline.operators.parameters import Parameter, parameters_of
-from leadline.streams.estimates import MESSAGE_TYPES
+from leadline.streams.catalogue import MESSAGE_TYPES
 
 Schema = dict[str, Any]
 _SOURCE = {"$ref": "#/$defs/source"}

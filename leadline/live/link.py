@@ -12,7 +12,7 @@ from typing import Any
 from leadline.graphs.plan import Plan, Source
 from leadline.graphs.runtime import Passes
 from leadline.operators.contract import Handler
-from leadline.streams.estimates import MESSAGE_TYPES
+from leadline.streams.catalogue import MESSAGE_TYPES
 from leadline.streams.exact import ExactCodec
 from leadline.streams.fields import explain
 from leadline.streams.ledger import Ledger

@@ -12,6 +12,7 @@ from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
 from leadline.streams.estimates import MountedMultibeam, MountedTof, arm_of, as_reply
 from leadline.streams.messages import Attitude, Depth, Dvl, Fix, Message, Multibeam, Odometry, Range, Sonar, Tof
+from leadline.streams.sonar import MountedSonar
 
 _MOVABLE = (Dvl, Attitude, Depth, Fix, Odometry, Sonar, Multibeam, Range, Tof)
 
@@ -20,8 +21,8 @@ class Mounting(Operator):
     """Express a sensor's messages at the vehicle's origin and in its axes.
 
     Takes Dvl, Attitude, Depth, Fix (north and east) and Odometry.
-    The lever arm of a DVL, depth sensor or fix needs `attitude`. Ranges, travel times and pings carry
-    theirs along, for the node that uses them. A scanning sonar can only be turned.
+    The lever arm of a DVL, depth sensor or fix needs `attitude`. Ranges, travel times, pings and sonar beams
+    carry theirs along, for the node that uses them.
     """
 
     lever_arm: tuple[float, float, float] = param(
@@ -41,8 +42,6 @@ class Mounting(Operator):
                 f"{message_type.__name__} cannot be moved: this takes Dvl, Attitude, Depth, Fix, Odometry, "
                 "Range, Tof, Sonar or Multibeam"
             )
-        if issubclass(message_type, Sonar) and any(self.lever_arm):
-            raise ValueError("a sonar beam cannot be moved to another place, only turned: leave out lever_arm")
 
     def start(self) -> None:
         self._body_R_sensor = rotation(*self.rotation)
@@ -80,7 +79,8 @@ class Mounting(Operator):
             return replace(as_reply(message), arm_forward=forward, arm_starboard=starboard, arm_down=down)
         if isinstance(message, Sonar):
             north, east, _ = self._body_R_sensor @ [math.cos(message.bearing), math.sin(message.bearing), 0.0]
-            return replace(message, bearing=math.atan2(east, north))
+            beam = replace(message, bearing=math.atan2(east, north))
+            return MountedSonar(*astuple(beam)[:4], *self._arm_of(message)[:2]) if any(self.lever_arm) else beam
         if isinstance(message, Multibeam):
             forward, starboard, down = beam_directions(message.angles, message.tilts, *self.rotation).T
             fan = replace(message, angles=np.arctan2(starboard, down), tilts=np.arcsin(forward.clip(-1, 1)))

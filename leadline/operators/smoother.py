@@ -20,12 +20,11 @@ from leadline.streams.estimates import (
     CheckedRange,
     Current,
     Pose,
-    Sighting,
     SmoothedPoint,
     Step,
-    Wall,
 )
 from leadline.streams.messages import Attitude, Depth, Fix, Message, Odometry, Range
+from leadline.streams.sonar import Pile, Sighting, Wall
 
 _POSE = ("t", "north", "east", "depth", "heading", "var_north", "cov_north_east", "var_east", "latitude", "longitude")
 _FIGURES_OF_0_1 = {"range_bias": ("range_offset", 0.0), "surface_offset": ("surface_within_echo", 0.5)}
@@ -60,6 +59,7 @@ class Smoother(Operator):
     beacons = Output(Beacon, "At the end, the beacons that the filter holds")
     ranges = Output(CheckedRange, "At the end, the verdict on each range")
     walls = Output(Wall, "At the end")
+    piles = Output(Pile, "At the end, the sonar's point features")
     residuals = Output(Checked, "At the end, the verdict on each measurement of every other aid")
     fixes = Output(CheckedFix, "At the end, the verdict on each fix")
     current = Output(Current, "At the end, where a sensor gave the speed through the water")
@@ -109,6 +109,8 @@ class Smoother(Operator):
             self.beacons.emit(message)
         elif isinstance(message, Wall):
             self.walls.emit(message)
+        elif isinstance(message, Pile):
+            self.piles.emit(message)
 
     def _filter(self) -> Standalone:
         if self._along_steps is None:

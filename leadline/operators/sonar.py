@@ -9,13 +9,16 @@ import numpy as np
 from leadline.navigation.geometry import wrap
 from leadline.navigation.rows import Rows
 from leadline.navigation.walls import hough
+from leadline.navigation.walls.curves import Curve, hits_of
 from leadline.navigation.walls.extraction import Found, LineFinder
 from leadline.navigation.walls.mosaic import paint
 from leadline.navigation.walls.segmentation import Segmenter
+from leadline.navigation.walls.targets import Spot, TargetFinder
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
-from leadline.streams.estimates import Beam, Line, Mosaic, Pose, TrackPoint
+from leadline.streams.estimates import Pose, TrackPoint
 from leadline.streams.messages import Sonar
+from leadline.streams.sonar import Beam, Line, Mosaic, MountedSonar, Target
 
 _MAX_WAITING = 10_000
 
@@ -48,7 +51,10 @@ class BeamSegmentation(Operator):
             self._segmenter = Segmenter(self.threshold, blank, spacing, self.max_echoes)
         found = self._segmenter.echoes(sonar.echoes, size)
         reach = size * self._segmenter.bins
-        self.beams.emit(Beam(sonar.t, sonar.bearing, size, reach, found[:, 0], found[:, 1], found[:, 2], found[:, 3]))
+        arm = (sonar.arm_forward, sonar.arm_starboard) if isinstance(sonar, MountedSonar) else (0.0, 0.0)
+        ranges, near, far, strengths = found[:, 0], found[:, 1], found[:, 2], found[:, 3]
+        background = self._segmenter.background
+        self.beams.emit(Beam(sonar.t, sonar.bearing, size, reach, ranges, near, far, strengths, background, *arm))
 
     def finish(self) -> None:
         if self._bin_size:
@@ -56,9 +62,10 @@ class BeamSegmentation(Operator):
 
 
 class WallExtraction(Operator):
-    """Find straight walls by Hough voting over the last half turn of the sonar, each beam at its own pose.
+    """Find walls by Hough voting over the last half turn of the sonar, each beam at its own pose.
 
     A line comes out once the head has swept past it, with the uncertainty that the thickness of its echoes implies.
+    One whose echoes carry on along a circle comes out curved. Strong echoes that stand alone come out as targets.
     """
 
     beamwidth: float = param(0.052, "The beam's horizontal width, rad", above=0, maximum=0.5)
@@ -68,9 +75,12 @@ class WallExtraction(Operator):
     min_arc: float = param(0.42, "The least angle that a wall's echoes must fill, rad", above=0, maximum=3)
 
     lines = Output(Line, "In the vehicle's frame at the line's time")
+    targets = Output(Target, "Small objects, such as piles, in the vehicle's frame at the target's time")
 
     def start(self) -> None:
         self._finder = LineFinder(self.beamwidth, self.incidence, self.min_arc)
+        self._spotter = TargetFinder(self.beamwidth) if self._is_wired("targets") else None
+        self._arm = 0j
         self._waiting: deque[Beam] = deque()
         self._pose: Pose | None = None
         self._last = (0.0, 0j, 0.0, 0.0)
@@ -96,9 +106,25 @@ class WallExtraction(Operator):
             position += back * (complex(before.north, before.east) - position)
             heading = after.heading + back * wrap(before.heading - after.heading)
             self._last = after.t, complex(after.north, after.east), after.heading, beam.reach
+            self._arm = complex(beam.arm_forward, beam.arm_starboard)
+            if self._arm:
+                position += self._arm * cmath.exp(1j * heading)
             echoes = list(zip(beam.ranges.tolist(), beam.near.tolist(), beam.far.tolist(), strict=True))
             for found in self._finder.add(beam.t, position, heading, beam.bearing, beam.reach, beam.bin_size, echoes):
                 self._emit(found)
+            if self._spotter:
+                ray = beam.t, position, heading, beam.bearing
+                for spot in self._spotter.add(ray, self._finder.step, echoes, beam.strengths.tolist(), beam.background):
+                    self._emit_target(spot, beam.bin_size)
+
+    def _emit_target(self, spot: Spot, bin_size: float) -> None:
+        assert self._spotter
+        t, position, heading, reach = self._last
+        now, then = (spot.place - position) * cmath.exp(-1j * heading), self._arm + cmath.rect(spot.range, spot.bearing)
+        sigmas = math.hypot(spot.sigma_along, bin_size / 2), spot.sigma_across
+        clutter = self._spotter.clutter(spot.range, reach, self._finder.step)
+        sweep = self._finder.sweep
+        self.targets.emit(Target(t, now.real, now.imag, *sigmas, spot.t, *cmath.polar(then), clutter, reach, sweep))
 
     def _emit(self, found: Found) -> None:
         t, position, heading, reach = self._last
@@ -106,7 +132,12 @@ class WallExtraction(Operator):
         (var_offset, cov), (_, var_normal) = found.covariance.tolist()
         times, bearings, ranges = found.echoes[:, [hough.TIME, hough.BEARING, hough.RANGE]].T.copy()
         normal = wrap(found.theta - heading)
-        incidences = (found.echoes[:, hough.DIRECTION] - found.theta + math.pi) % math.tau - math.pi
+        normals = Curve(*found[:4], found.curvature).normals(hits_of(found.echoes)) if found.curvature else found.theta
+        incidences = found.echoes[:, hough.DIRECTION] - normals
+        if self._arm:  # as if heard at the vehicle's origin
+            hits = self._arm + ranges * np.exp(1j * bearings)
+            ranges, bearings, incidences = abs(hits), np.angle(hits), incidences + np.angle(hits) - bearings
+        incidences = (incidences + math.pi) % math.tau - math.pi
         self.lines.emit(
             Line(
                 t,
@@ -124,6 +155,9 @@ class WallExtraction(Operator):
                 ranges,
                 incidences,
                 found.echoes[:, hough.FAR] - found.echoes[:, hough.NEAR],
+                found.curvature,
+                found.var_curvature,
+                self._finder.sweep,
             )
         )
 
@@ -141,8 +175,10 @@ class AcousticMosaic(Operator):
 
     def start(self) -> None:
         self._echoes, self._track = Rows(5), Rows(4)
+        self._arm = 0j
 
     def on_beam(self, beam: Beam) -> None:
+        self._arm = complex(beam.arm_forward, beam.arm_starboard)
         for echo in zip(beam.near.tolist(), beam.far.tolist(), beam.strengths.tolist(), strict=True):
             self._echoes.add((beam.t, beam.bearing, *echo))
 
@@ -161,7 +197,8 @@ class AcousticMosaic(Operator):
         if not len(echoes) or not len(t):
             return
         origins = np.interp(echoes[:, 0], t, north) + 1j * np.interp(echoes[:, 0], t, east)
-        directions = np.interp(echoes[:, 0], t, np.unwrap(heading)) + echoes[:, 1]
+        headings = np.interp(echoes[:, 0], t, np.unwrap(heading))
+        origins, directions = origins + self._arm * np.exp(1j * headings), headings + echoes[:, 1]
         hits = np.concatenate([origins, origins + echoes[:, 3] * np.exp(1j * directions)])
         corner, size = complex(hits.real.min(), hits.imag.min()), np.array([np.ptp(hits.real), np.ptp(hits.imag)])
         cell = max(float(size.max()) / self.pixels, 1e-6)

@@ -31,14 +31,12 @@ from leadline.streams.estimates import (
     Candidate,
     CheckedFix,
     CheckedRange,
-    LocalMap,
-    Mosaic,
     Pose,
     SmoothedPoint,
     TrackPoint,
     VoteMap,
-    Wall,
 )
+from leadline.streams.sonar import LocalMap, Mosaic, Wall
 
 
 class Picture(NamedTuple):

@@ -19,8 +19,8 @@ from leadline.streams.estimates import (
     SmoothedPoint,
     SurveyedBeacon,
     Vote,
-    Wall,
 )
+from leadline.streams.sonar import Wall
 
 COUNT_HEADER = ("node", "operator", "in", "out", "rejected", "late", "dropped")
 _MOST_ROWS = 20_000  # of a long table, sampled evenly

@@ -19,7 +19,7 @@ from leadline.navigation.geometry import wrap
 from leadline.simulation.flown import OUTAGE, READINGS, Flown
 from leadline.simulation.scenarios import SCENARIOS
 from leadline.simulation.sensors import Interrogator
-from leadline.streams.messages import TOPICS, Attitude, Depth, Dvl, Fix, Message, Multibeam, Odometry, Range, Tof
+from leadline.streams.messages import TOPICS, Attitude, Depth, Dvl, Fix, Message, Multibeam, Odometry, Range, Sonar, Tof
 
 LEAST_DURATION = 60.0  # s; a shorter dive has no room for a fault to begin and be seen
 SOUND_SHARE = 0.2  # of the dives that `any` draws
@@ -315,6 +315,29 @@ def refraction(dive: Flown, random: Generator) -> Fault:
     return Fault(100 * share, "percent", 0.0, _SOUNDED)
 
 
+def sonar_clutter(dive: Flown, random: Generator) -> Fault:
+    """Fish, swimmers or bubbles: strong echoes that fill a few beams each, and are gone by the next sweep"""
+    rate, shoals = _size(random, 0.05, 0.5), list[tuple[float, float, int]]()
+
+    def spoilt(beam: Sonar) -> Sonar:
+        if random.random() < rate:
+            shoals.append((random.uniform(0.1, 1), random.uniform(60, 220), int(random.integers(1, 9))))
+        level, along = beam.echoes.astype(float), np.linspace(0, 1, len(beam.echoes))
+        for place, strength, _ in shoals:
+            level += strength * np.exp(-0.5 * ((along - place - random.normal(0, 0.004)) / 0.008) ** 2)
+        shoals[:] = [(place, strength, beams - 1) for place, strength, beams in shoals if beams > 1]
+        return replace(beam, echoes=level.clip(0, 255).astype(np.uint8))
+
+    dive.change("sonar", Sonar, spoilt)
+    return Fault(rate, "objects a beam", 0.0, 0.0)
+
+
+def no_dvl(dive: Flown, random: Generator) -> Fault:
+    """The vehicle has a compass and a scanning sonar, but no DVL"""
+    del dive.topics["dvl"]
+    return Fault(0.0, "", 0.0, 0.0)
+
+
 FAULTS: dict[str, tuple[Callable[[Flown, Generator], Fault], set[str]]] = {
     "none": (none, set()),
     "fix-bursts": (fix_bursts, {"fixes in metres"}),
@@ -340,6 +363,8 @@ FAULTS: dict[str, tuple[Callable[[Flown, Generator], Fault], set[str]]] = {
     "map-north": (map_north, {"a multibeam"}),
     "sonar-roll": (sonar_roll, {"a multibeam"}),
     "refraction": (refraction, {"a multibeam"}),
+    "sonar-clutter": (sonar_clutter, {"a scanning sonar"}),
+    "no-dvl": (no_dvl, {"a scanning sonar", "a DVL"}),
 }
 """Each kind, with what it needs of a scenario."""
 
@@ -357,6 +382,7 @@ def _equipment(scenario: str) -> frozenset[str]:
         "a DVL": steady & {"dvl"},
         "a DVL or odometry": steady & {"dvl", "odometry"},
         "a multibeam": steady & {"multibeam"},
+        "a scanning sonar": steady & {"sonar"},
         "surveyed beacons": set(dive.surveyed),
     }
     return frozenset(name for name, found in has.items() if found)
@@ -370,7 +396,7 @@ def check_fault(scenario: str, kind: str, duration: float | None) -> None:
     if kind != "any" and kind not in FAULTS:
         raise LeadlineError(f"unknown fault '{kind}': {suggest(kind, [*FAULTS, 'any'])}")
     if kind != "any" and (missing := FAULTS[kind][1] - _equipment(scenario)):
-        other = next(name for name in ("dive", "dive-beacons", "seabed") if kind in kinds_for(name))
+        other = next(name for name in ("dive", "dive-beacons", "seabed", "harbour") if kind in kinds_for(name))
         raise LeadlineError(
             f"the fault {kind} needs {' and '.join(sorted(missing))}, which the scenario {scenario} lacks: "
             f"simulate {other}, or choose from {', '.join(kinds_for(scenario))}"

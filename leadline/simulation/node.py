@@ -5,7 +5,7 @@ from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import MapUser
 from leadline.simulation.scenarios import SCENARIOS, straight_across
-from leadline.streams.estimates import Beacon, HeadingCommand, Pose, TrackPoint, Wall
+from leadline.streams.estimates import Beacon, HeadingCommand, Pose, TrackPoint
 from leadline.streams.messages import (
     Attitude,
     BeaconFix,
@@ -19,6 +19,7 @@ from leadline.streams.messages import (
     Sonar,
     Tof,
 )
+from leadline.streams.sonar import Wall
 
 MAX_DURATION = 7 * 86400.0
 

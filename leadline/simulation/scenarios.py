@@ -13,12 +13,13 @@ from leadline.simulation.company import Escort, FleetMember
 from leadline.simulation.everyday import SURFACE_DEPTH, SURVEY_DEPTH, BoltedDvl, MagneticCompass, MastGps, Transceiver
 from leadline.simulation.seabed import DescentFix, Sounder, make_seabed
 from leadline.simulation.sensors import Compass, DopplerLog, Gps, Interrogator, Odometer, PressureSensor, Ranger, Sensor
-from leadline.simulation.sonar import ScanningSonar, Walls, walls_along
+from leadline.simulation.sonar import ScanningSonar, Walls, ring, walls_along
 from leadline.simulation.usbl import Descent, ShipUsbl
 from leadline.simulation.vehicle import Vehicle
 from leadline.streams.earth import local_frame
-from leadline.streams.estimates import Beacon, TrackPoint, Wall
+from leadline.streams.estimates import Beacon, TrackPoint
 from leadline.streams.messages import Event
+from leadline.streams.sonar import Wall
 
 BEACON_DEPTH, BOXIN_DEPTH = 20.0, 120.0
 SURVEY_SIGMA = 0.3  # m; of a surveyed beacon's stated place
@@ -107,14 +108,16 @@ def room(random: np.random.Generator, false_ranges: float) -> Dive:
     return Dive(Vehicle(route, 0.2, 1.2, 0.0, random), sensors, beacons, 240.0)
 
 
-def _among_walls(random: np.random.Generator, route: list[complex], walls: Walls, duration: float) -> Dive:
+def _among_walls(
+    random: np.random.Generator, route: list[complex], walls: Walls, duration: float, reach: float = 50.0
+) -> Dive:
     turn = cmath.exp(1j * random.uniform(0, math.tau))
     walls = [(turn * a, turn * b) for a, b in walls]
     sensors: list[Sensor] = [
         Compass(random),
         PressureSensor(random),
         DopplerLog(random, 0.02),
-        ScanningSonar(random, walls),
+        ScanningSonar(random, walls, reach),
     ]
     return Dive(Vehicle([turn * point for point in route], 0.5, 0.1, 1.5, random), sensors, {}, duration, walls)
 
@@ -133,6 +136,22 @@ def canal(random: np.random.Generator, false_ranges: float) -> Dive:
     course = np.cumsum(np.append(0, 80 * np.exp(0.45j * (-1) ** np.arange(250) * random.uniform(0.6, 1.2, 250))))
     banks = [np.append(-30, course[1:]) + side for side in (-16j, 16j)]
     return _among_walls(random, course[1:].tolist(), walls_along(*(bank.tolist() for bank in banks)), 1200.0)
+
+
+def pen(random: np.random.Generator, false_ranges: float) -> Dive:
+    """The same vehicle on a round inside a net pen, which a current may have pulled a few percent out of round"""
+    radius, stand_off = random.uniform(15, 28), random.uniform(3, 7)
+    centre, stretch = complex(radius - stand_off), 1 + max(random.uniform(-0.05, 0.05), 0.0)
+    route = [2 * centre - point for point in ring(centre, radius - stand_off, 16)[1:]]
+    return _among_walls(random, route, walls_along(ring(centre, radius, 180, stretch)), 400.0, 30.0)
+
+
+def jetty(random: np.random.Generator, false_ranges: float) -> Dive:
+    """The same vehicle round three rows of piles, with no wall in sight"""
+    spacing, radius = random.uniform(4, 7), random.uniform(0.15, 0.4)
+    piles = [ring(complex(5 + spacing * along, 4 + 6 * row), radius, 12) for along in range(8) for row in range(3)]
+    length = 10 + 7 * spacing
+    return _among_walls(random, [length, length + 20j, 20j, 0], walls_along(*piles), 400.0, 20.0)
 
 
 def over_terrain(
@@ -287,5 +306,19 @@ def usual_false_ranges(scenario: str) -> float:
 
 SCENARIOS: dict[str, Callable[[np.random.Generator, float], Dive]] = {
     scenario.__name__: scenario
-    for scenario in (lbl, straight, transponders, boxin, room, harbour, canal, seabed, plain, survey, voyage)
+    for scenario in (
+        lbl,
+        straight,
+        transponders,
+        boxin,
+        room,
+        harbour,
+        canal,
+        pen,
+        jetty,
+        seabed,
+        plain,
+        survey,
+        voyage,
+    )
 } | {"dive": everyday, "dive-beacons": everyday_beacons, "dive-usbl": everyday_usbl, "escort": escort, "fleet": fleet}

@@ -1,5 +1,6 @@
 """A scanning sonar among vertical walls."""
 
+import cmath
 import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -19,6 +20,13 @@ def walls_along(*paths: Sequence[complex]) -> Walls:
     return [pair for path in paths for pair in pairwise(path)]
 
 
+def ring(centre: complex, radius: float, sides: int, stretch: float = 1.0) -> list[complex]:
+    """A circle, or an ellipse that is `stretch` times as long to the east."""
+    angles = np.linspace(0, math.tau, sides + 1)
+    corners: list[complex] = (centre + radius * (np.cos(angles) + 1j * stretch * np.sin(angles))).tolist()
+    return corners
+
+
 class ScanningSonar:
     """Echoes fade with incidence and bounce a second time, over ring-down, noise and specks of clutter.
 
@@ -32,11 +40,14 @@ class ScanningSonar:
         self._starts, ends = np.array(walls).T
         self._runs = ends - self._starts
         self.reach, self.bins, self.step, self.sector = reach, bins, math.radians(1.8), math.inf
+        self.arm = 0j
+        """The head's place on the vehicle: forward + i starboard."""
 
     def read(self, t: float, vehicle: Vehicle) -> Iterator[Event]:
         random, bins, size = self._random, np.arange(self.bins) + 0.5, self.reach / self.bins
+        head = vehicle.position + self.arm * cmath.exp(1j * vehicle.heading)
         rays = np.exp(-1j * (vehicle.heading + self._bearing + _RAYS))[:, None]
-        starts, runs = (self._starts - vehicle.position) * rays, self._runs * rays
+        starts, runs = (self._starts - head) * rays, self._runs * rays
         share = -starts.imag / np.where(runs.imag == 0, 1e-12, runs.imag)
         distances = starts.real + share * runs.real
         distances[(share < 0) | (share > 1) | (distances < 0)] = np.inf

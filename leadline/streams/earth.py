@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 from msgspec.structs import replace
 
 from leadline.errors import excerpt
-from leadline.streams.estimates import UNKNOWN, Beacon, Candidate, Pose, ProjectedFix, TrackPoint, Wall
+from leadline.streams.estimates import UNKNOWN, Beacon, Candidate, Pose, ProjectedFix, TrackPoint
 from leadline.streams.messages import Fix, Message
+from leadline.streams.sonar import Pile, Wall
 
-PLACED = (Pose, TrackPoint, Beacon, Candidate, Wall)
+PLACED = (Pose, TrackPoint, Beacon, Candidate, Wall, Pile)
 M = TypeVar("M", bound=Message)
 
 
@@ -81,7 +82,7 @@ class Earth:
         if isinstance(message, Wall) and message.latitude1 is None:
             ends = *self.to_degrees(message.north1, message.east1), *self.to_degrees(message.north2, message.east2)
             return replace(message, latitude1=ends[0], longitude1=ends[1], latitude2=ends[2], longitude2=ends[3])
-        if not isinstance(message, Pose | TrackPoint | Beacon | Candidate) or message.latitude is not None:
+        if not isinstance(message, Pose | TrackPoint | Beacon | Candidate | Pile) or message.latitude is not None:
             return message
         latitude, longitude = self.to_degrees(message.north, message.east)
         if not isinstance(message, Pose):

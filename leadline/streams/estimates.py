@@ -2,10 +2,8 @@
 
 from typing import ClassVar, Literal
 
-import numpy as np
-from msgspec import field
-
-from leadline.streams.messages import TOPICS, Bytes, Fix, Floats, Message, Multibeam, Name, Range, Tick, Tof
+from leadline.streams.messages import Fix, Floats, Message, Multibeam, Name, Range, Tof
+from leadline.streams.sonar import MountedSonar
 
 UNKNOWN = 1e12
 """The variance of a position of which nothing is known."""
@@ -183,6 +181,8 @@ class MountedMultibeam(Multibeam, frozen=True):
 def arm_of(message: Message) -> tuple[float, float, float]:
     if isinstance(message, Reply | MountedTof | MountedMultibeam):
         return message.arm_forward, message.arm_starboard, message.arm_down
+    if isinstance(message, MountedSonar):
+        return message.arm_forward, message.arm_starboard, 0.0
     return 0.0, 0.0, 0.0
 
 
@@ -312,83 +312,6 @@ class Candidate(Message, frozen=True):
     longitude: float | None = None
 
 
-class Beam(Message, frozen=True):
-    """The echoes of one sonar beam: the range of each, its near and far edge, and its strength."""
-
-    bearing: float
-    bin_size: float
-    reach: float
-    ranges: Floats
-    near: Floats
-    far: Floats
-    strengths: Floats
-
-
-class Line(Message, frozen=True):
-    """A stretch of wall in the vehicle's frame, and the echoes that it was fitted to.
-
-    It passes through (forward, starboard), with its `normal` pointing away from the sonar, and runs from `start` to
-    `end` measured clockwise from that point. The covariance is of its offset there and of its normal.
-    """
-
-    forward: float
-    starboard: float
-    normal: float
-    start: float
-    end: float
-    var_offset: float
-    cov_offset_normal: float
-    var_normal: float
-    reach: float
-    times: Floats
-    bearings: Floats
-    ranges: Floats
-    incidences: Floats
-    thicknesses: Floats
-
-
-class Sighting(Message, frozen=True):
-    """A line, and the wall of its local map that it belongs to."""
-
-    wall: int
-    line: Line
-
-
-class Wall(Message, frozen=True):
-    """A wall. Seen from the water, its first end is on the left. `parts` are the local walls that it was made of."""
-
-    north1: float
-    east1: float
-    north2: float
-    east2: float
-    wall: int = 0
-    sightings: int = 0
-    parts: Floats = field(default_factory=lambda: np.zeros(0))
-    latitude1: float | None = None
-    longitude1: float | None = None
-    latitude2: float | None = None
-    longitude2: float | None = None
-
-
-class LocalMap(Message, frozen=True):
-    """Where a local map began, and how far it may reach."""
-
-    number: int
-    north: float
-    east: float
-    radius: float
-
-
-class Mosaic(Message, frozen=True):
-    """A picture of the world. Its rows of `width` pixels run east, and go north from the corner (north, east)."""
-
-    north: float
-    east: float
-    cell: float
-    width: int
-    pixels: Bytes
-
-
 class Relief(Message, frozen=True):
     """Depths of the seabed, nan where unknown. Rows of `width` run east, and go north from the point (north, east)."""
 
@@ -443,10 +366,3 @@ class File(Message, frozen=True):
 
 class OctreeFile(File, frozen=True):
     suffix: ClassVar[str] = ".octree"
-
-
-MESSAGE_TYPES: dict[str, type[Message]] = {
-    kind.__name__: kind
-    for kind in (*TOPICS.values(), Tick, *list(globals().values()))
-    if isinstance(kind, type) and issubclass(kind, Message) and kind is not Message
-}

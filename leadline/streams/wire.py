@@ -10,7 +10,7 @@ import msgspec
 
 from leadline.caching import per_class
 from leadline.errors import LeadlineError, excerpt
-from leadline.streams.estimates import MESSAGE_TYPES
+from leadline.streams.catalogue import MESSAGE_TYPES
 from leadline.streams.fields import build, columns, decode_array, encode_numpy, explain
 from leadline.streams.messages import TOPICS, Message, Untyped
 

@@ -83,7 +83,7 @@ nodes:
       - {use: usbl, in: {fix: local.usbl_out}}
       - {use: depth, name: fix_depth, with: {wander: 1, wander_time: 30, outliers: 0.1}, in: {depth: local.depth}}
       - {use: fix, name: seabed, with: {wander_time: 600}, in: {fix: terrain.fixes}}
-      - {use: wall_lines, in: {line: extract.lines, beam: segment.beams}}
+      - {use: wall_lines, in: {line: extract.lines, target: extract.targets, beam: segment.beams}}
       - use: beacon_ranges
         with: {beacon_depth: $beacon_depth, depth_sigma: $depth_sigma, surveyed: $beacons}
         in: {range: movers.out, beacon: vote.located, candidates: vote.candidates}
@@ -99,6 +99,7 @@ outputs:
   beacons: smooth.beacons
   candidates: filter.candidates
   walls: smooth.walls
+  piles: smooth.piles
   terrain_fixes: terrain.fixes
   dead_reckoning: track.pose
   ranges: smooth.ranges

@@ -32,7 +32,7 @@ nodes:
       - {use: compass, in: {attitude: attitude}}
       - {use: depth, in: {depth: depth}}
       - {use: dvl, in: {dvl: dvl}}
-      - {use: wall_lines, in: {line: extract.lines, beam: segment.beams}}
+      - {use: wall_lines, in: {line: extract.lines, target: extract.targets, beam: segment.beams}}
   smooth:
     use: smoother
     in: {pose: filter.pose}
@@ -47,6 +47,7 @@ outputs:
   trajectory: filter.pose
   smoothed: smooth.track
   walls: smooth.walls
+  piles: smooth.piles
   dead_reckoning: track.pose
   local_maps: filter.local_maps
   mosaic_dead_reckoning: before.mosaic

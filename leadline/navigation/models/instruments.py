@@ -172,13 +172,15 @@ def predict_ranges(
 
 ECHO_RANGE, ECHO_BEARING, THICKNESS = range(3)
 """An echo's reading."""
-SONAR_YAW, SURFACE, WALL_NORTH, WALL_EAST, WALL_NORMAL = range(OWN, OWN + 5)
+SONAR_YAW, SURFACE, WALL_NORTH, WALL_EAST, WALL_NORMAL, CURVATURE = range(OWN, OWN + 6)
 
 
 @kernel(LINEARISE, allocates=False)
 def wall_echo(readings: Floats, values: Floats, residuals: Floats, jacobians: Floats) -> None:
-    """0 = (position + (range + surface thickness) exp(i (heading + yaw + bearing)) - wall's point) . wall's normal
+    """0 = how far position + (range + surface thickness) exp(i (heading + yaw + bearing)) lies behind the wall
 
+    With x along the wall's normal from its point, and y across, that is x for a straight wall, and for a curved one
+    (2 x + curvature (x^2 + y^2)) / (1 + |1 + curvature (x + i y)|). A straight wall has no value for the curvature.
     `surface` says where in a thick echo the wall lies, in thicknesses beyond its middle.
     """
     for row in range(len(readings)):
@@ -188,7 +190,37 @@ def wall_echo(readings: Floats, values: Floats, residuals: Floats, jacobians: Fl
         ray = complex(math.cos(incidence), math.sin(incidence))
         arm = (readings[row, ECHO_RANGE] + at[SURFACE] * readings[row, THICKNESS]) * ray
         hit = complex(at[NORTH] - at[WALL_NORTH], at[EAST] - at[WALL_EAST]) * normal.conjugate() + arm
-        residuals[row, 0] = hit.real
+        behind = hit.real
+        if len(at) > CURVATURE:
+            radial = 1 + at[CURVATURE] * hit
+            length, squared = abs(radial) + 1e-12, hit.real**2 + hit.imag**2
+            behind = (2 * hit.real + at[CURVATURE] * squared) / (1 + length)
+            turn = radial.conjugate() / length  # onto the wall's normal at the echo
+            normal, ray, arm, hit = normal * turn.conjugate(), ray * turn, arm * turn, hit * turn
+            J[CURVATURE] = (squared - behind * hit.real) / (1 + length)
+        residuals[row, 0] = behind
         J[NORTH], J[EAST], J[WALL_NORTH], J[WALL_EAST] = normal.real, normal.imag, -normal.real, -normal.imag
         J[HEADING] = J[SONAR_YAW] = -arm.imag
         J[SURFACE], J[WALL_NORMAL] = readings[row, THICKNESS] * ray.real, hit.imag
+
+
+ACROSS_WEIGHT = ECHO_BEARING + 1
+"""A target's reading is its range and bearing, and its noise along the beam over that across it."""
+PILE_RADIUS, PILE_NORTH, PILE_EAST = range(SURFACE + 1, SURFACE + 4)
+
+
+@kernel(LINEARISE, allocates=False)
+def pile_echo(readings: Floats, values: Floats, residuals: Floats, jacobians: Floats) -> None:
+    """(range + radius, 0) = (pile - position) exp(-i (heading + yaw + bearing))"""
+    for row in range(len(readings)):
+        at, J, weight = values[row], jacobians[row], readings[row, ACROSS_WEIGHT]
+        direction = at[HEADING] + at[SONAR_YAW] + readings[row, ECHO_BEARING]
+        cosine, sine = math.cos(direction), math.sin(direction)
+        pile = complex(at[PILE_NORTH] - at[NORTH], at[PILE_EAST] - at[EAST]) * complex(cosine, -sine)
+        residuals[row, 0] = readings[row, ECHO_RANGE] + at[PILE_RADIUS] - pile.real
+        residuals[row, 1] = -weight * pile.imag
+        J[0, NORTH], J[0, EAST], J[0, HEADING], J[0, PILE_RADIUS] = cosine, sine, -pile.imag, 1.0
+        J[1, NORTH], J[1, EAST], J[1, HEADING] = -weight * sine, weight * cosine, weight * pile.real
+        for axis in range(2):
+            J[axis, PILE_NORTH], J[axis, PILE_EAST] = -J[axis, NORTH], -J[axis, EAST]
+            J[axis, SONAR_YAW] = J[axis, HEADING]

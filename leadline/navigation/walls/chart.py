@@ -6,6 +6,7 @@ a point, it follows the frame exactly, however far from the origin the map has g
 
 import cmath
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -19,9 +20,10 @@ from leadline.navigation.geometry import wrap
 from leadline.navigation.rows import Shelf
 from leadline.navigation.walls.segments import Segment
 
-_MOST_WALLS, _MOST_CARRIED = 40, 20
+_MOST_WALLS, _MOST_CARRIED = 50, 20
+_MOST_ANCHORS, _ANCHOR_SIGHTINGS = 10, 3
 _MOST_VIEWS = 1000
-_NEAR_MISS = 2.5  # times the gate: too far to be that wall, too close to be another
+NEAR_MISS = 2.5  # times the gate: too far to be that wall, too close to be another
 _JOINS_WITHIN, _LEAST_HALF = 0.1, 0.01  # of the sonar's reach
 _ROUGHLY_PARALLEL = 0.8  # rad
 
@@ -67,31 +69,54 @@ def _views(wall: Segment, eye: complex, low: float, high: float) -> list[tuple[c
     return [(wall.local(eye), low + share * (high - low)) for share in (0.1, 0.3, 0.5, 0.7, 0.9)]
 
 
+class Viewpoint:
+    """Where the filter has the sonar now."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._state, self._model, self._yaw = channel.ekf.state, channel.model, channel.calibrations[0].index
+        self.indices = [State.NORTH, State.EAST, State.HEADING, self._yaw]
+
+    def heading(self) -> float:
+        return self._state.x.item(State.HEADING) + self._state.x.item(self._yaw) + self._model.rotation[2]
+
+    def eye(self) -> complex:
+        forward, starboard, _ = self._model.lever_arm
+        return self._state.position() + complex(forward, starboard) * cmath.exp(1j * self._state.x.item(State.HEADING))
+
+    def place(self, seen: complex) -> complex:
+        return self.eye() + cmath.exp(1j * self.heading()) * seen
+
+    def in_world(self, segment: Segment) -> Segment:
+        return segment._replace(point=self.place(segment.point), theta=segment.theta + self.heading())
+
+    def jacobian(self, place: complex) -> Floats:
+        """Of a seen place's north and east and of a seen direction, by the states at `indices`."""
+        arm = place - self._state.position()
+        return np.array([[1, 0, -arm.imag, -arm.imag], [0, 1, arm.real, arm.real], [0, 0, 1, 1]])
+
+
+def most_redundant(places: Sequence[complex], sightings: Sequence[int]) -> int:
+    """The landmark that a loop would miss least: seldom seen, and close to another."""
+    apart = abs(np.subtract.outer(places, places)) + np.diag(np.full(len(places), np.inf))
+    return int(np.argmin(apart.min(axis=1) * np.sqrt(sightings)))
+
+
+Outcome = Literal["matched", "new", "ghost", "ambiguous"]
+
+
 class Chart:
     def __init__(self, channel: Channel, gate: float, radius: float | None) -> None:
         state = channel.ekf.state
-        self._channel, self._state, self._gate, self._radius = channel, state, gate, radius
+        self.channel, self._state, self._gate, self._radius = channel, state, gate, radius
         self.entries: list[Entry] = []
         self.open: dict[int, Indices] = {}
         self.closed: dict[int, Segment] = {}
         self._closed_views = Shelf()
-        self._yaw = channel.calibrations[0].index
-        self._pose = [State.NORTH, State.EAST, State.HEADING, self._yaw]
+        self._sonar = Viewpoint(channel)
         self.maps = LocalMaps(state)
 
     def segments(self) -> dict[int, Segment]:
         return {n: segment_of(self._state.x, e.block, e) for n in self.open if (e := self.entries[n]).block is not None}
-
-    def _heading(self) -> float:
-        return float(self._state.x[State.HEADING] + self._state.x[self._yaw]) + self._channel.model.rotation[2]
-
-    def _eye(self) -> complex:
-        forward, starboard, _ = self._channel.model.lever_arm
-        return self._state.position() + complex(forward, starboard) * cmath.exp(1j * self._state.x[State.HEADING])
-
-    def _in_world(self, segment: Segment) -> Segment:
-        point = self._eye() + cmath.exp(1j * self._heading()) * segment.point
-        return segment._replace(point=point, theta=segment.theta + self._heading())
 
     def views(self) -> dict[int, list[tuple[complex, float]]]:
         """Of every wall."""
@@ -99,19 +124,17 @@ class Chart:
         closed = {n: [(eye, along.real) for eye, along in rows] for n, rows in zip(self.closed, shelved, strict=True)}
         return closed | {number: self.entries[number].views for number in self.open}
 
-    def see(self, seen: Seen) -> tuple[Literal["matched", "new", "ghost", "ambiguous"], int | None]:
+    def see(self, seen: Seen) -> tuple[Outcome, int | None]:
         """Update with the nearest compatible wall, or else add one. Gives what was done, and with which wall."""
         state, walls = self._state, self.segments()
-        world = self._in_world(seen.segment)
+        world = self._sonar.in_world(seen.segment)
         (readings, R), nearest, match = as_echoes(seen), math.inf, None
         for number, wall in walls.items():
             if (
                 abs(wrap(wall.theta - world.theta)) < _ROUGHLY_PARALLEL
                 and wall.gap_to(world) < _JOINS_WITHIN * seen.reach
             ):
-                indices, H, y = self._channel.linearise(
-                    self._channel.ekf.time, readings, 1.0, self.open[number].tolist()
-                )
+                indices, H, y = self.channel.linearise(self.channel.ekf.time, readings, 1.0, self.open[number].tolist())
                 S = H @ state.P[np.ix_(indices, indices)] @ H.T + R
                 if (distance := float(y @ np.linalg.solve(S, y))) < nearest:
                     nearest, match = distance, (number, indices, H, y)
@@ -120,13 +143,13 @@ class Chart:
             state.update(indices, H, y, R)
             self._extend(self.entries[number], seen)
             return "matched", number
-        if nearest < _NEAR_MISS * self._gate:
+        if nearest < NEAR_MISS * self._gate:
             return "ambiguous", None
         hits = np.array([world.at(along) for along in np.linspace(world.start, world.end, 9).tolist()])
         hidden, margin = np.zeros(len(hits), np.bool_), 3 * math.sqrt(seen.covariance[0, 0])
         for number, wall in walls.items():
             if self.entries[number].sightings > 1:
-                hidden |= wall.hides(np.array([self._eye()]), hits, margin)
+                hidden |= wall.hides(np.array([self._sonar.eye()]), hits, margin)
         if hidden.mean() > 0.5:
             return "ghost", None
         return "new", self._add(seen, world)
@@ -135,34 +158,50 @@ class Chart:
         state = self._state
         assert entry.block is not None
         wall = segment_of(state.x, entry.block, entry)
-        low, high = wall.span_of(self._in_world(seen.segment))
-        entry.views += _views(wall, self._eye(), low, high)
+        low, high = wall.span_of(self._sonar.in_world(seen.segment))
+        entry.views += _views(wall, self._sonar.eye(), low, high)
         if len(entry.views) > _MOST_VIEWS:
             del entry.views[::2]
         entry.start, entry.end, entry.sightings = min(entry.start, low), max(entry.end, high), entry.sightings + 1
         entry.sigma += (math.sqrt(seen.covariance[0, 0]) - entry.sigma) / entry.sightings
 
     def _add(self, seen: Seen, world: Segment) -> int:
-        arm, normal = world.point - self._state.position(), cmath.exp(1j * world.theta)
-        by_pose = np.array([[1, 0, -arm.imag, -arm.imag], [0, 1, arm.real, arm.real], [0, 0, 1, 1]])
+        normal, by_pose = cmath.exp(1j * world.theta), self._sonar.jacobian(world.point)
         by_line = np.array([[normal.real, 0], [normal.imag, 0], [0, 1]])
         mean, noise = [world.point.real, world.point.imag, world.theta], by_line @ seen.covariance @ by_line.T
-        block = self._state.add(mean, noise, indices=self._pose, jacobian=by_pose, point=True, direction=True)
+        block = self._state.add(mean, noise, indices=self._sonar.indices, jacobian=by_pose, point=True, direction=True)
         self.open[len(self.entries)] = block
         self.entries.append(Entry(len(self.maps), world.start, world.end, math.sqrt(seen.covariance[0, 0]), block))
-        self.entries[-1].views = _views(world, self._eye(), world.start, world.end)
+        self.entries[-1].views = _views(world, self._sonar.eye(), world.start, world.end)
         return len(self.entries) - 1
+
+    def covers(self, place: complex, margin: float) -> bool:
+        """Whether a place lies on a wall or behind one."""
+        eye, spot = np.array([self._sonar.eye()]), np.array([place])
+        walls = (wall for number, wall in self.segments().items() if self.entries[number].sightings > 1)
+        return any(
+            wall._replace(start=wall.start - 4 * margin, end=wall.end + 4 * margin).hides(eye, spot, -margin)[0]
+            for wall in walls
+        )
 
     def radius(self, reach: float) -> float:
         return self._radius or 1.5 * reach
 
     def move_on(self, base: complex, reach: float) -> bool:
-        """Close the local map if the vehicle has left it, or it is full. Walls still in sight come along."""
+        """Close the local map if the vehicle has left it, or it is full.
+
+        Walls still in sight come along, and so do some anchors, spread over the map, at which a loop can close.
+        """
         position = self._state.position()
         if abs(position - base) < self.radius(reach) and len(self.open) < _MOST_WALLS:
             return False
         in_sight = [n for n, wall in self.segments().items() if wall.distance_to(position) < reach]
         staying = sorted(in_sight, key=lambda number: -self.entries[number].sightings)[:_MOST_CARRIED]
+        walls = self.segments()
+        anchors = [n for n in walls if n not in staying and self.entries[n].sightings >= _ANCHOR_SIGHTINGS]
+        while len(anchors) > _MOST_ANCHORS:
+            del anchors[most_redundant([walls[n].point for n in anchors], [self.entries[n].sightings for n in anchors])]
+        staying += anchors
         leaving = [number for number in self.open if number not in staying]
         self.closed |= {number: wall for number, wall in self.segments().items() if number in leaving}
         self.maps.close(self.open, leaving)

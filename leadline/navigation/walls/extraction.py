@@ -10,12 +10,15 @@ import numpy as np
 from leadline.navigation.arrays import Floats, Mask
 from leadline.navigation.geometry import wrap
 from leadline.navigation.walls import hough
+from leadline.navigation.walls.curves import Arc, grow_arc
 from leadline.navigation.walls.imprint import line_uncertainty
 
 _MOST_ECHOES = 4000
 _CELLS_PER_RANGE = 250
 _LONGEST_PAUSE = 10.0  # s between beams, after which their poses no longer fit together
 _LEAST_GAP = math.radians(20)
+_LEAST_FILL = 0.7  # of the beams that cross a wall
+_SURFACE_SIGMA = 0.15  # of an echo's thickness
 
 
 class Found(NamedTuple):
@@ -28,12 +31,15 @@ class Found(NamedTuple):
     """Of the stretch, measured from `point` along i * exp(i theta)."""
     covariance: Floats
     echoes: Floats
+    curvature: float = 0.0
+    var_curvature: float = 0.0
 
 
 class LineFinder:
     def __init__(self, beamwidth: float, incidence: float, least_arc: float) -> None:
         self._beamwidth, self._incidence, self._least_arc = beamwidth, incidence, least_arc
-        self._echoes, self._count = np.zeros((_MOST_ECHOES, 10)), 0
+        self._echoes, self._count = np.zeros((_MOST_ECHOES, hough.BEAM + 1)), 0
+        self._beams = 0
         self._last: tuple[float, float] | None = None
         self._swept = self._direction = self._reach = self._cell = 0.0
         self._step, self._steps = math.radians(1.8), 0
@@ -41,6 +47,7 @@ class LineFinder:
         self._wait_for_echoes, self._wait_until = 0, 0.0
         self._votes = np.zeros((1, 1), np.int16)
         self.votings = 0
+        self._turned = 0.0
 
     def add(
         self,
@@ -60,12 +67,23 @@ class LineFinder:
         for distance, near, far in found:
             slack = max(self._cell / 2, (far - near) / 8)
             row = position.real, position.imag, heading + bearing, distance, near, far, slack, self._swept, t, bearing
-            self._echoes[self._count] = row
+            self._echoes[self._count] = *row, self._beams
             self._count += 1
+        self._beams += 1
         self._wait_for_echoes -= len(found)
         if self._wait_for_echoes <= 0 and self._swept >= self._wait_until:
             lines += self._vote(ended=False)
         return lines
+
+    @property
+    def sweep(self) -> int:
+        """How many passes the head has made."""
+        return int(self._turned)
+
+    @property
+    def step(self) -> float:
+        """The usual angle between two beams."""
+        return self._step
 
     def _turn_to(self, t: float, bearing: float) -> list[Found]:
         """A head that turns back, leaps or pauses has seen all that it will of the lines so far."""
@@ -76,6 +94,7 @@ class LineFinder:
         broken = step * self._direction < 0 or abs(step) > math.pi / 4 or abs(t - last[0]) > _LONGEST_PAUSE
         lines = self.flush() if broken else []
         self._swept += abs(step)
+        self._turned = math.floor(self._turned) + 1.0 if broken else self._turned + abs(step) / math.tau
         if 0 < abs(step) <= math.pi / 4:
             self._direction, self._steps = step, min(self._steps + 1, 30)
             usual = abs(step) if self._steps == 1 else min(abs(step), 1.5 * self._step)  # a dropped beam is no step
@@ -113,9 +132,13 @@ class LineFinder:
             if not ended and self._swept - echoes[voters, hough.SWEPT][-1] <= gap:
                 set_aside = True  # later beams may add to it
             elif (voters := _without_strays(echoes, voters, 3.5 * self._step)).sum() >= needed:
-                lines.append(_measure(echoes[voters], complex(north, east), theta))
-                kept &= ~self._beams_of(echoes, voters)
-                voting &= kept
+                arc = grow_arc(echoes, voting | voters, voters, complex(north, east), theta, gap)
+                if arc and not ended and self._may_grow(echoes[arc.members, hough.SWEPT], gap):
+                    voting, set_aside = voting & ~arc.members, True
+                elif arc or _is_unbroken(echoes[voters]):
+                    lines.append(_bent(echoes, arc) if arc else _measure(echoes[voters], complex(north, east), theta))
+                    kept &= ~self._beams_of(echoes, arc.members if arc else voters)
+                    voting &= kept
         # No line can win until enough new echoes have come, or the head has moved on from one that is still growing.
         self._wait_for_echoes = 0 if set_aside else max(needed - int(votes), 1)
         self._wait_until = self._swept + gap
@@ -123,6 +146,10 @@ class LineFinder:
         self._count = len(remaining)
         self._echoes[: self._count] = remaining
         return lines
+
+    def _may_grow(self, swept: Floats, gap: float) -> bool:
+        """Whether the head is still on an arc, whose first echoes will last until the next vote."""
+        return bool(self._swept - swept[-1] <= gap and self._swept - swept[0] + gap < math.pi + _LEAST_GAP)
 
     @staticmethod
     def _beams_of(echoes: Floats, voters: Mask) -> Mask:
@@ -141,6 +168,20 @@ def _without_strays(echoes: Floats, voters: Mask, reach: float) -> Mask:
     if len(dense):
         trimmed[rows[dense[0] : dense[-1] + 3]] = True
     return trimmed
+
+
+def _is_unbroken(echoes: Floats) -> bool:
+    """A wall answers nearly every beam. A row of piles, or clutter that happens to line up, does not."""
+    beams = np.unique(echoes[:, hough.BEAM])
+    return bool(len(beams) >= _LEAST_FILL * (beams[-1] - beams[0] + 1))
+
+
+def _bent(echoes: Floats, arc: Arc) -> Found:
+    own, curve = echoes[arc.members], arc.curve
+    sigma = max(_SURFACE_SIGMA * float(np.median(own[:, hough.FAR] - own[:, hough.NEAR])), arc.misfit)
+    half = (curve.end - curve.start) / 2
+    covariance = np.diag([sigma**2, (sigma / half) ** 2])
+    return Found(*curve[:4], covariance, own, curve.curvature, (2 * sigma / half**2) ** 2)
 
 
 def _measure(echoes: Floats, point: complex, theta: float) -> Found:

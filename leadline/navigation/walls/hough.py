@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from leadline.navigation.arrays import Floats, Mask
 from leadline.navigation.jit import kernel
 
-NORTH, EAST, DIRECTION, RANGE, NEAR, FAR, SLACK, SWEPT, TIME, BEARING = range(10)
+NORTH, EAST, DIRECTION, RANGE, NEAR, FAR, SLACK, SWEPT, TIME, BEARING, BEAM = range(11)
 """The columns of a table of echoes. The first three are the beam's origin and direction; SWEPT is how far the head
-had turned; SLACK is how far along the beam the surface may lie from RANGE."""
+had turned; SLACK is how far along the beam the surface may lie from RANGE; BEAM counts the beams."""
 
 
 @kernel("UniTuple(f8, 3)(f8[:,::1], b1[::1], c16, f8, f8, f8, i2[:,::1])", allocates=False)

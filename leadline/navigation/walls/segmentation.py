@@ -18,7 +18,7 @@ _SPACING, _LEAST_SPACING = 0.04, 3.0  # between two objects: of the beam, and in
 
 MIDDLE, NEAR, FAR, STRENGTH = range(4)
 """An echo."""
-_BEAMS, _USUAL_PEAK = range(2)
+_BEAMS, _USUAL_PEAK, _MEDIAN = range(3)
 
 
 @kernel("void(Array(u1, 1, 'A', readonly=True), i8, f8[::1])", allocates=False)
@@ -60,7 +60,7 @@ def _adapt(smooth: Floats, blank: int, histogram: Floats, profile: Floats, level
         background += 1
         if below < total / 2:
             median = background
-    usual = levels[_USUAL_PEAK]
+    usual, levels[_MEDIAN] = levels[_USUAL_PEAK], median + 0.5
     above_noise = max(min(background + 1.0, _MOST_OF_PEAK * usual), min(_ABOVE_MEDIAN * median, _NOISE_PEAK * usual))
     return max(above_noise, _LEAST_OF_PEAK * usual, _LEAST_THRESHOLD)
 
@@ -125,7 +125,7 @@ class Segmenter:
 
     def __init__(self, threshold: float | None, blank: float | None, spacing: float | None, most: int) -> None:
         self._threshold, self._blank, self._spacing = threshold, blank, spacing
-        self._histogram, self._levels, self._profile = np.zeros(256), np.zeros(2), np.zeros(0)
+        self._histogram, self._levels, self._profile = np.zeros(256), np.zeros(3), np.zeros(0)
         self._found, self._smooth = np.zeros((most, 4)), np.zeros(0)
         self.threshold = 255.0
 
@@ -133,6 +133,11 @@ class Segmenter:
     def bins(self) -> int:
         """The longest beam so far: some sonars leave the silence at the end out."""
         return len(self._profile)
+
+    @property
+    def background(self) -> float:
+        """The median level."""
+        return self._levels.item(_MEDIAN)
 
     def echoes(self, beam: NDArray[np.uint8], bin_size: float = 1.0) -> Floats:
         """A row for each echo: its middle, near edge and far edge, in the unit of `bin_size`, and its strength."""

@@ -209,7 +209,10 @@ class Sensor(Stage):
 
     def open_channel(self, reading_size: int, size: int | None = None, **more: Calibration) -> Channel:
         """Put the sensor in the filter, at its first measurement. Another kind of reading may have `more` unknowns."""
-        model = SensorModel(
+        return self._open_model(self._model(size, **more), reading_size)
+
+    def _model(self, size: int | None = None, **more: Calibration) -> SensorModel:
+        return SensorModel(
             self.linearise,
             tuple(SensorState.__slots__.index(name) for name in self.reads),
             size or self.residual_size,
@@ -225,6 +228,8 @@ class Sensor(Stage):
             self.noise_scales,
             self.reflect,
         )
+
+    def _open_model(self, model: SensorModel, reading_size: int) -> Channel:
         if set(model.reads) & set(vehicle.VELOCITY) and self.state.velocity is None:
             raise LeadlineError(
                 f"the stage '{self._label[:-1]}' needs a constant_velocity stage, or a model that sets state.velocity"

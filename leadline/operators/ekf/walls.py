@@ -1,37 +1,40 @@
-"""The stage that maps walls and navigates by them."""
+"""The stage that maps walls and piles, and navigates by them."""
 
 import cmath
 import math
-from collections import deque
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
+from leadline.navigation.estimators.channel import Channel
 from leadline.navigation.estimators.factors import Measurements
 from leadline.navigation.estimators.smoother import Smoother
 from leadline.navigation.estimators.state import State
 from leadline.navigation.models import instruments, noise
 from leadline.navigation.models.vehicle import Calibration
 from leadline.navigation.walls.chart import Chart, Seen
+from leadline.navigation.walls.curve_chart import CurveChart
 from leadline.navigation.walls.joining import join
+from leadline.navigation.walls.piles import Piles, Sighted
 from leadline.navigation.walls.segments import Segment, real_walls
 from leadline.navigation.walls.smoothing import PART, WALL, EchoWalls
+from leadline.navigation.walls.witnesses import Witnesses
 from leadline.operators.contract import Output, optional
 from leadline.operators.ekf.sensor import Sensor, SensorInSmoother
+from leadline.operators.ekf.smoothed_walls import SmoothedCurves, SmoothedPiles, SmoothedWalls, chords, wall_message
 from leadline.operators.parameters import param
-from leadline.streams.estimates import Line, LocalMap, Pose, Sighting, Wall
+from leadline.streams.estimates import Pose
 from leadline.streams.messages import Message
+from leadline.streams.sonar import Line, LocalMap, Pile, Sighting, Target, Wall
 
 _STALE = 5.0  # s
 _POINTING = 0.015  # rad
 _DRIFT = 0.002  # of the sonar's reach: the error of a line's offset from the motion during its sweep
 _SURFACE_SIGMA = 0.2  # of an echo's thickness
-
-
-def wall_message(t: float, number: int, segment: Segment, sightings: int, parts: list[int]) -> Wall:
-    first, second = segment.at(segment.start), segment.at(segment.end)
-    return Wall(t, first.real, first.imag, second.real, second.imag, number, sightings, np.array(parts, np.float64))
+_PILE_RADIUS_SIGMA = 0.25  # m
+_NEAR_A_WALL = 0.04  # of the sonar's reach
 
 
 class _SmoothTrack:
@@ -49,6 +52,7 @@ class WallLines(Sensor):
 
     Walls are kept in local maps, so the cost of a line does not grow with the run. At the end the maps are joined,
     and walls that were mapped twice are merged. A new line behind a known wall is refused as its ghost.
+    Curved walls are arcs of circles. A target becomes a pile of the map once it has come back on several sweeps.
     """
 
     gate: float = param(9.21, "The largest squared Mahalanobis distance of a match", above=0)
@@ -59,7 +63,9 @@ class WallLines(Sensor):
         0.01, "Error of a line's angle from the motion during its sweep, rad", minimum=0, maximum=1
     )
     yaw_sigma: float = param(noise.SONAR_YAW_SIGMA, "Prior error of the sonar's mounting, rad", minimum=0, maximum=1)
-    min_sightings: int = param(3, "A wall seen less often is left out of the map", minimum=1)
+    min_sightings: int = param(
+        3, "A landmark seen on fewer sweeps vouches for nothing, and is left out of the map", minimum=1
+    )
 
     walls = Output(Wall, "The joined map, at the end")
     track = Output(Pose, "For each `beam`, a pose that never jumps, to feed back to wall_extraction")
@@ -79,48 +85,102 @@ class WallLines(Sensor):
         self._map: list[Wall] | None = None
         self._base: complex | None = None
         self._reach = 0.0
-        self._recent: deque[tuple[float, bool]] = deque(maxlen=8)
+        self._chart: Chart | None = None
+        self._curves: CurveChart | None = None
+        self._piles: Piles | None = None
+        self._witnesses = Witnesses(self.min_sightings, self.timeout)
 
-    @cached_property
-    def _chart(self) -> Chart:
-        return Chart(self.open_channel(PART + 1), self.gate, self.map_radius)
+    def _open_straight(self) -> Chart:
+        self._chart = Chart(self.open_channel(PART + 1), self.gate, self.map_radius)
+        return self._chart
+
+    def _open_curved(self) -> CurveChart:
+        self._curves = CurveChart(self._open_model(replace(self._model(), landmark_size=4), PART + 1), self.gate)
+        return self._curves
+
+    def _open_points(self) -> Piles:
+        model = self._model(2, pile_radius=Calibration(_PILE_RADIUS_SIGMA, "m"))
+        model = replace(model, linearise=instruments.pile_echo, landmark_size=2, noise_scales=(0.3, 10.0))
+        self._piles = Piles(self._open_model(model, WALL + 1), self.gate, self.min_sightings)
+        return self._piles
 
     def on_line(self, line: Line) -> None:
         if self.time - line.t > _STALE:
             self.count("late")
             return
         self._reach = line.reach
-        if self._base is None or self._chart.move_on(self._base, line.reach):
-            self._base = base = self.state.position()
-            self.local_maps.emit(
-                LocalMap(line.t, len(self._chart.maps), base.real, base.imag, self._chart.radius(line.reach))
-            )
         segment = Segment(complex(line.forward, line.starboard), line.normal, line.start, line.end)
         drift = np.diag([(_DRIFT * line.reach) ** 2, self.angle_sigma**2])
-        covariance = (
-            np.array([[line.var_offset, line.cov_offset_normal], [line.cov_offset_normal, line.var_normal]]) + drift
-        )
-        heading = self.state.x[State.HEADING]
-        outcome, wall = self._chart.see(Seen(segment, covariance, line.reach))
-        self._smooth.turned += self.state.x[State.HEADING] - heading
-        self.ekf.set_landmarks(self, [index for block in self._chart.open.values() for index in block.tolist()])
+        covariance = np.array([[line.var_offset, line.cov_offset_normal], [line.cov_offset_normal, line.var_normal]])
+        seen, heading = Seen(segment, covariance + drift, line.reach), self.state.x.item(State.HEADING)
+        curves = self._curves or (self._open_curved() if line.curvature else None)
+        if curves and (found := curves.see(seen, line.curvature, line.var_curvature)):
+            (outcome, number), channel, kind = found, curves.channel, "curve"
+        else:
+            chart = self._local_map(line)
+            (outcome, number), channel, kind = chart.see(seen), chart.channel, "wall"
+        self._smooth.turned += self.state.x.item(State.HEADING) - heading
         self.count(outcome)
-        if wall is None:
+        if number is None:
             self.count("rejected")
         else:
-            self.sightings.emit(Sighting(line.t, wall, line))
-            self._keep_echoes(line, wall)
+            self.sightings.emit(Sighting(line.t, number if kind == "wall" else -1 - number, line))
+            self._keep_echoes(channel, line, number)
         if outcome != "ghost":
-            self._recent.append((line.t, outcome == "matched"))
+            self._witnesses.add_line(line.t, None if number is None else (kind, number), line.sweep)
+        self._name_landmarks()
 
-    def _keep_echoes(self, line: Line, wall: int) -> None:
-        offset_sigma, part = math.hypot(math.sqrt(line.var_offset), _DRIFT * line.reach), 1 / len(line.times)
-        echoes = np.column_stack([line.times, line.ranges, line.bearings, line.thicknesses, line.incidences])
-        for t, distance, bearing, thickness, incidence in echoes.tolist() if self.ekf.history else ():
-            sigma = math.hypot(offset_sigma, _POINTING * distance * math.sin(incidence))
-            self.channels[0].keep(
-                t, (distance, bearing, thickness, wall, bearing - incidence, part), sigma, 1.0, line.reach
+    def _local_map(self, line: Line) -> Chart:
+        chart = self._chart or self._open_straight()
+        if self._base is None or chart.move_on(self._base, line.reach):
+            self._base = base = self.state.position()
+            self.local_maps.emit(LocalMap(line.t, len(chart.maps), base.real, base.imag, chart.radius(line.reach)))
+        return chart
+
+    def _keep_echoes(self, channel: Channel, line: Line, wall: int) -> None:
+        if channel.kept is None:
+            return
+        count, offset_sigma = len(line.times), math.hypot(math.sqrt(line.var_offset), _DRIFT * line.reach)
+        sigmas = np.hypot(offset_sigma, _POINTING * line.ranges * np.sin(line.incidences))
+        readings = line.ranges, line.bearings, line.thicknesses, wall, line.bearings - line.incidences, 1 / count
+        channel.kept.add_table(np.column_stack(np.broadcast_arrays(line.times, sigmas, 1.0, line.reach, *readings)))
+
+    @optional
+    def on_target(self, target: Target) -> None:
+        if self.time - target.t > _STALE:
+            self.count("late")
+            return
+        piles, along, across = self._piles or self._open_points(), target.sigma_along, target.sigma_across
+        seen = Sighted(
+            complex(target.forward, target.starboard), along, across, target.clutter, target.reach, target.sweep
+        )
+        place, margin = piles.world(seen), _NEAR_A_WALL * target.reach
+        if (self._chart and self._chart.covers(place, margin)) or (self._curves and self._curves.hides(place, -margin)):
+            self.count("targets on or behind walls")
+            return
+        heading = self.state.x.item(State.HEADING)
+        outcome, number = piles.see(seen)
+        self._smooth.turned += self.state.x.item(State.HEADING) - heading
+        self.count(f"targets {outcome}")
+        if number is not None:
+            piles.channel.keep(
+                target.heard, (target.range, target.bearing, along / across, number), along, 1.0, target.reach
             )
+        if outcome == "matched":
+            self._witnesses.add_pile(target.t, ("pile", number or 0))
+            self._name_landmarks()
+
+    def _name_landmarks(self) -> None:
+        """Those that the position is held against: confirmed, and lately seen."""
+        blocks = {("wall", number): block for number, block in self._chart.open.items()} if self._chart else {}
+        blocks |= {("curve", number): block for number, block in self._curves.open.items()} if self._curves else {}
+        blocks |= (
+            {("pile", one.number): one.block for one in self._piles.open if one.block is not None}
+            if self._piles
+            else {}
+        )
+        own = [blocks[name].tolist() for name in self._witnesses.latest if name in blocks]
+        self.ekf.set_landmarks(self, [index for block in own for index in block])
 
     @optional
     def on_beam(self, beam: Message) -> None:
@@ -137,20 +197,40 @@ class WallLines(Sensor):
             self.track.emit(Pose(ekf.time, position.real, position.imag, 0.0, heading % math.tau))
 
     def agrees(self) -> bool | None:
-        matches = [matched for t, matched in self._recent if self.time - t <= self.timeout]
-        return (sum(matches) >= 2 and 2 * sum(matches) >= len(matches)) or None
+        return self._witnesses.vote(self.time)
 
-    def _beliefs(self) -> Iterator[Wall]:
+    def _curve_sightings(self) -> dict[int, int]:
+        entries = enumerate(self._curves.entries if self._curves else ())
+        return {number: entry.sightings for number, entry in entries if entry.sightings >= self.min_sightings}
+
+    def _curved_walls(self) -> Iterator[Wall]:
+        for number, sightings in self._curve_sightings().items():
+            assert self._curves
+            yield from chords(self.time, number, self._curves.curve(number), sightings)
+
+    def _point_features(self) -> Iterator[Pile]:
+        if self._piles:
+            for number, pile in enumerate(self._piles.confirmed.values()):
+                place = self._piles.place_of(pile)
+                yield Pile(self.time, place.real, place.imag, number, pile.sightings)
+
+    def _beliefs(self) -> Iterator[Wall | Pile]:
         """Those of closed local maps as they last stood."""
-        for number, segment in (self._chart.closed | self._chart.segments()).items() if self.channels else ():
-            if (sightings := self._chart.entries[number].sightings) >= self.min_sightings:
-                yield wall_message(self.time, number, segment, sightings, [])
+        if chart := self._chart:
+            for number, segment in (chart.closed | chart.segments()).items():
+                if (sightings := chart.entries[number].sightings) >= self.min_sightings:
+                    yield wall_message(self.time, number, segment, sightings, [])
+        yield from chain(self._curved_walls(), self._point_features())
 
     def finish(self) -> None:
-        if not self.channels:
-            return
-        joined = join(self._chart, self._reach)
-        self.count("merged", len(self._chart.entries) - len(joined))
+        if self._chart:
+            self._join_maps(self._chart)
+        for wall in chain(self._map or (), self._curved_walls()):
+            self.walls.emit(wall)
+
+    def _join_maps(self, chart: Chart) -> None:
+        joined = join(chart, self._reach)
+        self.count("merged", len(chart.entries) - len(joined))
         often = [wall for wall in joined if wall.sightings >= self.min_sightings]
         real = real_walls([wall.evidence for wall in often])
         self.count("walls seen too seldom", len(joined) - len(often))
@@ -159,34 +239,18 @@ class WallLines(Sensor):
             wall_message(self.time, n, one, often[k].sightings, often[k].parts)
             for n, (k, one) in enumerate(real.items())
         ]
-        for wall in self._map:
-            self.walls.emit(wall)
 
-    def unsmoothed(self) -> Iterator[Wall]:
-        return iter(self._map or ())
+    def unsmoothed(self) -> Iterator[Wall | Pile]:
+        return chain(self._map or (), self._curved_walls(), self._point_features())
 
     def in_smoother(self, measurements: Measurements, smoother: Smoother) -> SensorInSmoother:
         """While the run goes on, the local maps are not yet joined."""
+        if self._piles and measurements.channel is self._piles.channel:
+            return SmoothedPiles(measurements, smoother, self._piles.confirmed)
+        if self._curves and measurements.channel is self._curves.channel:
+            return SmoothedCurves(measurements, smoother, self._curve_sightings())
         walls = measurements.readings[:, WALL].astype(np.int64)
         if self._map is not None:
             joined = {int(part): wall.wall for wall in self._map for part in wall.parts.tolist()}
             walls = np.array([joined.get(part, -1) for part in walls.tolist()])
-        return _SmoothedWalls(self, EchoWalls(measurements, smoother, walls))
-
-
-class _SmoothedWalls(SensorInSmoother):
-    def __init__(self, stage: WallLines, walls: EchoWalls) -> None:
-        super().__init__(walls.echoes, walls.smoother)
-        self._stage, self._walls, self._joined = stage, walls, walls.walls.copy()
-
-    def revise(self) -> None:
-        self._walls.merge_repeats()
-
-    def messages(self) -> Iterator[Wall]:
-        mapped, evidence = list(self._stage.unsmoothed()), self._walls.evidence()
-        real, labels = real_walls(list(evidence.values())), list(evidence)
-        self._stage.count("ghost walls", len(evidence) - len(real))
-        for number, (index, segment) in enumerate(real.items()):
-            members = [mapped[k] for k in np.unique(self._joined[self._walls.walls == labels[index]]).tolist()]
-            parts = [int(part) for member in members for part in member.parts]
-            yield wall_message(members[0].t, number, segment, sum(member.sightings for member in members), parts)
+        return SmoothedWalls(EchoWalls(measurements, smoother, walls), self._map or (), self.count)

@@ -21,9 +21,9 @@ from leadline.streams.estimates import (
     Pose,
     Relief,
     TrackPoint,
-    Wall,
 )
 from leadline.streams.messages import Message, Sonar
+from leadline.streams.sonar import Wall
 
 _MOST_POINTS, _MOST_TRACKS, _MOST_MARKS = 10_000, 4, 5000
 _BEAMS, _BINS = 400, 128
