@@ -1,6 +1,6 @@
 """Seeded dives with one fault or none: is the estimate ever confidently wrong, and is the fault named?
 
-python benchmarks/studies/faults.py [--dives N] [--kind KIND] [--scenarios NAME...] [--first-seed N] [--workers N] [--verbose]
+python benchmarks/studies/faults.py [--dives N] [--kind KIND] [--scenarios NAME...] [--first-seed N] [--verbose]
 
 Errors are Mahalanobis distances from the truth, with no alignment. A fault that can never be seen is counted, and
 otherwise judged only on the time spent unconverged. The exit status is 1 if the total misses a target.

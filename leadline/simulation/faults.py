@@ -217,7 +217,7 @@ def _odometry(dive: Flown, random: Generator) -> list[Message]:
 
 def copies(dive: Flown, random: Generator) -> Fault:
     """Each row of the motion sensor is logged twice. Half of the vehicles with a DVL log it as odometry"""
-    if "dvl" in dive.topics and "multibeam" not in dive.topics and random.random() < 0.5:
+    if "dvl" in dive.topics and not dive.topics.keys() & {"multibeam", "sonar"} and random.random() < 0.5:
         del dive.topics["dvl"]
         dive.topics["odometry"] = _odometry(dive, random)
     topic = "dvl" if "dvl" in dive.topics else "odometry"

@@ -6,7 +6,6 @@ a point, it follows the frame exactly, however far from the origin the map has g
 
 import cmath
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -15,10 +14,17 @@ import numpy as np
 from leadline.navigation.arrays import Floats, Indices
 from leadline.navigation.estimators.channel import Channel
 from leadline.navigation.estimators.local_maps import LocalMaps
-from leadline.navigation.estimators.state import State
 from leadline.navigation.geometry import wrap
 from leadline.navigation.rows import Shelf
 from leadline.navigation.walls.segments import Segment
+from leadline.navigation.walls.viewpoint import (
+    NO_MOTION,
+    Motion,
+    Viewpoint,
+    is_within_reach,
+    most_redundant,
+    with_motion,
+)
 
 _MOST_WALLS, _MOST_CARRIED = 50, 20
 _MOST_ANCHORS, _ANCHOR_SIGHTINGS = 10, 3
@@ -34,6 +40,9 @@ class Seen(NamedTuple):
     segment: Segment
     covariance: Floats
     reach: float
+    moved: Motion = NO_MOTION
+    is_alone: bool = False
+    """With no sensor of the motion, the pose is vague after every sweep, and walls must be matched all the same."""
 
 
 @dataclass(slots=True)
@@ -56,10 +65,13 @@ def segment_of(x: Floats, block: Indices, entry: Entry) -> Segment:
     return Segment(complex(north, east), theta, entry.start, entry.end)
 
 
+def _half(seen: Seen) -> float:
+    return max((seen.segment.end - seen.segment.start) / 2, _LEAST_HALF * seen.reach)
+
+
 def as_echoes(seen: Seen) -> tuple[Floats, Floats]:
     """A line as the readings of two echoes on either side of its point, and the covariance of their errors."""
-    segment = seen.segment
-    half = max((segment.end - segment.start) / 2, _LEAST_HALF * seen.reach)
+    segment, half = seen.segment, _half(seen)
     readings = [(abs(end), cmath.phase(end), 0.0) for end in (segment.at(half), segment.at(-half))]
     by_line = np.array([[1.0, -half], [1.0, half]])
     return np.array(readings), by_line @ seen.covariance @ by_line.T
@@ -67,38 +79,6 @@ def as_echoes(seen: Seen) -> tuple[Floats, Floats]:
 
 def _views(wall: Segment, eye: complex, low: float, high: float) -> list[tuple[complex, float]]:
     return [(wall.local(eye), low + share * (high - low)) for share in (0.1, 0.3, 0.5, 0.7, 0.9)]
-
-
-class Viewpoint:
-    """Where the filter has the sonar now."""
-
-    def __init__(self, channel: Channel) -> None:
-        self._state, self._model, self._yaw = channel.ekf.state, channel.model, channel.calibrations[0].index
-        self.indices = [State.NORTH, State.EAST, State.HEADING, self._yaw]
-
-    def heading(self) -> float:
-        return self._state.x.item(State.HEADING) + self._state.x.item(self._yaw) + self._model.rotation[2]
-
-    def eye(self) -> complex:
-        forward, starboard, _ = self._model.lever_arm
-        return self._state.position() + complex(forward, starboard) * cmath.exp(1j * self._state.x.item(State.HEADING))
-
-    def place(self, seen: complex) -> complex:
-        return self.eye() + cmath.exp(1j * self.heading()) * seen
-
-    def in_world(self, segment: Segment) -> Segment:
-        return segment._replace(point=self.place(segment.point), theta=segment.theta + self.heading())
-
-    def jacobian(self, place: complex) -> Floats:
-        """Of a seen place's north and east and of a seen direction, by the states at `indices`."""
-        arm = place - self._state.position()
-        return np.array([[1, 0, -arm.imag, -arm.imag], [0, 1, arm.real, arm.real], [0, 0, 1, 1]])
-
-
-def most_redundant(places: Sequence[complex], sightings: Sequence[int]) -> int:
-    """The landmark that a loop would miss least: seldom seen, and close to another."""
-    apart = abs(np.subtract.outer(places, places)) + np.diag(np.full(len(places), np.inf))
-    return int(np.argmin(apart.min(axis=1) * np.sqrt(sightings)))
 
 
 Outcome = Literal["matched", "new", "ghost", "ambiguous"]
@@ -134,9 +114,11 @@ class Chart:
                 abs(wrap(wall.theta - world.theta)) < _ROUGHLY_PARALLEL
                 and wall.gap_to(world) < _JOINS_WITHIN * seen.reach
             ):
-                indices, H, y = self.channel.linearise(self.channel.ekf.time, readings, 1.0, self.open[number].tolist())
-                S = H @ state.P[np.ix_(indices, indices)] @ H.T + R
-                if (distance := float(y @ np.linalg.solve(S, y))) < nearest:
+                now = self.channel.linearise(self.channel.ekf.time, readings, 1.0, self.open[number].tolist())
+                indices, H, y = with_motion(now, seen.moved)
+                predicted = H @ state.P[np.ix_(indices, indices)] @ H.T
+                distance = float(y @ np.linalg.solve(predicted + R, y))
+                if distance < nearest and (seen.is_alone or is_within_reach(predicted, 2 * _half(seen), seen.reach)):
                     nearest, match = distance, (number, indices, H, y)
         if match and nearest < self._gate:
             number, indices, H, y = match
@@ -166,10 +148,10 @@ class Chart:
         entry.sigma += (math.sqrt(seen.covariance[0, 0]) - entry.sigma) / entry.sightings
 
     def _add(self, seen: Seen, world: Segment) -> int:
-        normal, by_pose = cmath.exp(1j * world.theta), self._sonar.jacobian(world.point)
+        normal, (pose, by_pose) = cmath.exp(1j * world.theta), self._sonar.jacobian(world.point, seen.moved)
         by_line = np.array([[normal.real, 0], [normal.imag, 0], [0, 1]])
         mean, noise = [world.point.real, world.point.imag, world.theta], by_line @ seen.covariance @ by_line.T
-        block = self._state.add(mean, noise, indices=self._sonar.indices, jacobian=by_pose, point=True, direction=True)
+        block = self._state.add(mean, noise, indices=pose, jacobian=by_pose, point=True, direction=True)
         self.open[len(self.entries)] = block
         self.entries.append(Entry(len(self.maps), world.start, world.end, math.sqrt(seen.covariance[0, 0]), block))
         self.entries[-1].views = _views(world, self._sonar.eye(), world.start, world.end)

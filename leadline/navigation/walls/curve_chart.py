@@ -11,8 +11,9 @@ import numpy as np
 
 from leadline.navigation.arrays import Floats, Indices
 from leadline.navigation.estimators.channel import Channel
-from leadline.navigation.walls.chart import NEAR_MISS, Outcome, Seen, Viewpoint, most_redundant
+from leadline.navigation.walls.chart import NEAR_MISS, Outcome, Seen
 from leadline.navigation.walls.curves import Curve
+from leadline.navigation.walls.viewpoint import Viewpoint, is_within_reach, most_redundant, with_motion
 
 _MOST_CURVES = 12  # in the state
 _JOINS_WITHIN = 0.3  # of the sonar's reach
@@ -62,9 +63,12 @@ class CurveChart:
             along, faces = curve.along(hits), np.cos(curve.normals(hits[1:2])[0] - world.theta) > 0
             if faces and max(along.min() - curve.end, curve.start - along.max()) < _JOINS_WITHIN * seen.reach:
                 landmark = block[[0, 1, 3, 2]].tolist()
-                indices, H, y = self.channel.linearise(self.channel.ekf.time, readings, 1.0, landmark)
-                S = H @ self._state.P[np.ix_(indices, indices)] @ H.T + R
-                if (distance := float(y @ np.linalg.solve(S, y))) < nearest:
+                indices, H, y = with_motion(
+                    self.channel.linearise(self.channel.ekf.time, readings, 1.0, landmark), seen.moved
+                )
+                predicted = H @ self._state.P[np.ix_(indices, indices)] @ H.T
+                distance = float(y @ np.linalg.solve(predicted + R, y))
+                if distance < nearest and is_within_reach(predicted, abs(hits[-1] - hits[0]) + 1e-6, seen.reach):
                     nearest, match = distance, (number, indices, H, y)
         gate = self._gate * (_THIRD_FREEDOM if curvature else 1.0)
         if match and nearest < gate:
@@ -100,9 +104,10 @@ class CurveChart:
         normal = cmath.exp(1j * world.theta)
         by_line = np.array([[normal.real, 0], [normal.imag, 0], [0, 0], [0, 1]])
         noise = by_line @ seen.covariance @ by_line.T + np.diag([0, 0, var_curvature, 0])
-        by_pose = np.insert(self._sonar.jacobian(world.point), 2, 0.0, axis=0)
+        pose, by_pose = self._sonar.jacobian(world.point, seen.moved)
+        by_pose = np.insert(by_pose, 2, 0.0, axis=0)
         mean = [world.point.real, world.point.imag, world.curvature, world.theta]
-        block = self._state.add(mean, noise, indices=self._sonar.indices, jacobian=by_pose, point=True, direction=True)
+        block = self._state.add(mean, noise, indices=pose, jacobian=by_pose, point=True, direction=True)
         self.open[len(self.entries)] = block
         self.entries.append(CurveEntry(world, block))
         return len(self.entries) - 1

@@ -17,6 +17,7 @@ _MOST_ECHOES = 4000
 _CELLS_PER_RANGE = 250
 _LONGEST_PAUSE = 10.0  # s between beams, after which their poses no longer fit together
 _LEAST_GAP = math.radians(20)
+_LEAST_PROGRESS = 0.3  # of the head's own step
 _LEAST_FILL = 0.7  # of the beams that cross a wall
 _SURFACE_SIGMA = 0.15  # of an echo's thickness
 
@@ -40,7 +41,7 @@ class LineFinder:
         self._beamwidth, self._incidence, self._least_arc = beamwidth, incidence, least_arc
         self._echoes, self._count = np.zeros((_MOST_ECHOES, hough.BEAM + 1)), 0
         self._beams = 0
-        self._last: tuple[float, float] | None = None
+        self._last: tuple[float, float, float] | None = None
         self._swept = self._direction = self._reach = self._cell = 0.0
         self._step, self._steps = math.radians(1.8), 0
         self._here = 0j
@@ -60,7 +61,7 @@ class LineFinder:
         found: Sequence[Sequence[float]],
     ) -> list[Found]:
         """Take a beam's echoes: range, near edge and far edge in m. Gives the lines that are now fully seen."""
-        lines = self._turn_to(t, bearing)
+        lines = self._turn_to(t, bearing, heading)
         self._here, self._reach, self._cell = position, reach, max(bin_size, reach / _CELLS_PER_RANGE)
         if self._count + len(found) > _MOST_ECHOES:
             lines += self.flush()
@@ -85,19 +86,21 @@ class LineFinder:
         """The usual angle between two beams."""
         return self._step
 
-    def _turn_to(self, t: float, bearing: float) -> list[Found]:
+    def _turn_to(self, t: float, bearing: float, heading: float) -> list[Found]:
         """A head that turns back, leaps or pauses has seen all that it will of the lines so far."""
-        last, self._last = self._last, (t, bearing)
+        last, self._last = self._last, (t, bearing, heading)
         if last is None:
             return []
         step = wrap(bearing - last[1])
         broken = step * self._direction < 0 or abs(step) > math.pi / 4 or abs(t - last[0]) > _LONGEST_PAUSE
         lines = self.flush() if broken else []
-        self._swept += abs(step)
-        self._turned = math.floor(self._turned) + 1.0 if broken else self._turned + abs(step) / math.tau
+        # The vehicle's turn adds to the head's. Where it cancels that, the sweep must still come to an end.
+        swept = max(abs(step + wrap(heading - last[2])), _LEAST_PROGRESS * abs(step))
+        self._swept += swept
+        self._turned = math.floor(self._turned) + 1.0 if broken else self._turned + swept / math.tau
         if 0 < abs(step) <= math.pi / 4:
             self._direction, self._steps = step, min(self._steps + 1, 30)
-            usual = abs(step) if self._steps == 1 else min(abs(step), 1.5 * self._step)  # a dropped beam is no step
+            usual = swept if self._steps == 1 else min(swept, 1.5 * self._step)  # a dropped beam is no step
             self._step += (usual - self._step) / self._steps
         return lines
 

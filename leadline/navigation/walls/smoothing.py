@@ -1,6 +1,6 @@
 """The walls in the smoother. Each echo has its own time, so smoothing undoes motion distortion anew."""
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 
 import numpy as np
 
@@ -118,9 +118,11 @@ class EchoCurves:
         return found
 
 
-def add_piles(echoes: Measurements, smoother: Smoother, wanted: Container[int]) -> dict[int, Indices]:
+def add_piles(
+    echoes: Measurements, smoother: Smoother, wanted: Container[int], aliases: Mapping[int, int]
+) -> dict[int, Indices]:
     """Gives the columns of each."""
-    numbers, blocks = echoes.readings[:, WALL].astype(np.int64), {}
+    numbers, blocks = np.array([aliases.get(one, one) for one in echoes.readings[:, WALL].astype(int).tolist()]), {}
     echoes.landmarks[:] = 0
     echoes.wire(smoother.x)
     hits = _rays(echoes, smoother.x)[1]

@@ -12,7 +12,7 @@ _WIDEST = 1.0  # m, of an object
 _QUIET_BEAMS = 2  # that end an object
 _MEMORY = 600  # beams over which the clutter is learnt
 _LEAST_CLUTTER = 3.0  # objects in a sweep
-_FACE_SIGMA = 0.15  # of an echo's thickness
+_FACE_SIGMA = 0.12  # of an echo's thickness
 
 Ray = tuple[float, complex, float, float]
 """A beam's time, origin, the vehicle's heading, and its bearing."""
@@ -80,6 +80,6 @@ class TargetFinder:
         (t, origin, heading, _), distance, thickness, _ = max(echoes, key=lambda echo: echo[3])
         pointing = sum(cmath.rect(strength, ray[2] + ray[3]) for ray, _, _, strength in echoes)
         direction = cmath.phase(pointing)
-        across = math.hypot(distance * max(step, self._beamwidth) / 4, _FACE_SIGMA * thickness)
+        across = math.hypot(distance * max(step, self._beamwidth) / 5, _FACE_SIGMA * thickness)
         place = origin + cmath.rect(distance, direction)
         return Spot(t, place, distance, direction - heading, _FACE_SIGMA * thickness, across)

@@ -1,9 +1,12 @@
 """Which of the sonar's landmarks may vouch for the position, and whether they do."""
 
+import math
 from collections import deque
 
 _RECENT_LINES, _RECENT_PILES = 12, 20
 _LEAST_PILES = 3  # different ones, which fix a pose with one to spare
+_MOST_NEAR_MISSES = 4  # of the recent lines; a filter that is right has one in a hundred
+_PROBATION = 12  # lines that must then go by
 _LATEST, _REMEMBERED = 12, 500  # landmarks
 
 Name = tuple[str, int]
@@ -15,12 +18,17 @@ class Witnesses:
         self._sweeps: dict[Name, tuple[int, int | None]] = {}
         """On how many sweeps each wall was seen, and the last of them."""
         self._lines: deque[tuple[float, bool]] = deque(maxlen=_RECENT_LINES)
+        self._near_misses: deque[bool] = deque(maxlen=_RECENT_LINES)
+        self._probation = 0
         self._piles: deque[tuple[float, Name]] = deque(maxlen=_RECENT_PILES)
         self.latest: list[Name] = []
         """The confirmed landmarks that were seen last."""
-        self._vote: tuple[float, bool | None] = -float("inf"), None
+        self._vote: tuple[float, bool | None] = -math.inf, None
 
     def add_line(self, t: float, wall: Name | None, sweep: int | None) -> None:
+        """With no wall, the line has narrowly missed one."""
+        self._near_misses.append(wall is None)
+        self._probation = _PROBATION if sum(self._near_misses) >= _MOST_NEAR_MISSES else max(self._probation - 1, 0)
         count, last = self._sweeps.pop(wall, (0, None)) if wall else (0, None)
         if wall:
             self._sweeps[wall] = count + (sweep is None or sweep != last), sweep
@@ -44,7 +52,9 @@ class Witnesses:
     def _count_votes(self, now: float) -> None:
         lines = [known for t, known in self._lines if now - t <= self._timeout]
         piles = {pile for t, pile in self._piles if now - t <= self._timeout}
-        if len(piles) >= _LEAST_PILES or (sum(lines) >= 2 and 3 * sum(lines) >= 2 * len(lines)):
+        if self._probation:
+            self._vote = now, False
+        elif len(piles) >= _LEAST_PILES or (sum(lines) >= 2 and 3 * sum(lines) >= 2 * len(lines)):
             self._vote = now, True
         else:
             self._vote = now, None

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from leadline.navigation.arrays import Floats
 from leadline.navigation.estimators.filter import MOTION, Propagator
 from leadline.navigation.estimators.history import Unknown
 from leadline.navigation.estimators.state import State
@@ -128,7 +129,7 @@ class ConstantVelocity(_Modelled):
         if self.time > self.ekf.began + _START_PATIENCE:  # the velocity has not been kept up
             self._forget_velocity(1.0)
 
-    def _forget_velocity(self, scale: float) -> None:
+    def _forget_velocity(self, scale: float | Floats) -> None:
         self.state.predict(self._velocity, self.state.x[self._velocity], np.zeros((4, 4)), (scale * self._sigmas) ** 2)
 
     def _learn_acceleration(self, dt: float) -> float:
@@ -158,8 +159,9 @@ class ConstantVelocity(_Modelled):
         if blind != self._was_blind:
             self._was_blind = blind
             if blind:
-                self._forget_velocity(self.calm)
-                ekf.velocity_sigmas = (self.calm * self._sigmas).tolist()
+                scales = np.array([self.calm] * 3 + [1.0 if ekf.heading_is_referenced else self.calm])
+                self._forget_velocity(scales)
+                ekf.velocity_sigmas = (scales * self._sigmas).tolist()
             else:
                 ekf.inflate(vehicle.VELOCITY, (self._sigmas**2).tolist(), since)
         acceleration = self.acceleration * (self.calm if blind else 1.0)

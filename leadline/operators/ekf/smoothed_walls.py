@@ -9,7 +9,7 @@ import numpy as np
 from leadline.navigation.estimators.factors import Measurements
 from leadline.navigation.estimators.smoother import Smoother
 from leadline.navigation.walls.curves import Curve
-from leadline.navigation.walls.piles import PileEntry
+from leadline.navigation.walls.piles import Piles
 from leadline.navigation.walls.segments import Segment, real_walls
 from leadline.navigation.walls.smoothing import EchoCurves, EchoWalls, add_piles
 from leadline.operators.ekf.sensor import SensorInSmoother
@@ -59,9 +59,9 @@ class SmoothedCurves(SensorInSmoother):
 
 
 class SmoothedPiles(SensorInSmoother):
-    def __init__(self, echoes: Measurements, smoother: Smoother, piles: Mapping[int, PileEntry]) -> None:
+    def __init__(self, echoes: Measurements, smoother: Smoother, piles: Piles) -> None:
         super().__init__(echoes, smoother)
-        self._blocks, self._piles = add_piles(echoes, smoother, piles), piles
+        self._blocks, self._piles = add_piles(echoes, smoother, piles.confirmed, piles.aliases), piles.confirmed
 
     def messages(self) -> Iterator[Pile]:
         for count, (number, block) in enumerate(self._blocks.items()):

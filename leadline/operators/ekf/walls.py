@@ -20,6 +20,7 @@ from leadline.navigation.walls.joining import join
 from leadline.navigation.walls.piles import Piles, Sighted
 from leadline.navigation.walls.segments import Segment, real_walls
 from leadline.navigation.walls.smoothing import PART, WALL, EchoWalls
+from leadline.navigation.walls.viewpoint import motion_since
 from leadline.navigation.walls.witnesses import Witnesses
 from leadline.operators.contract import Output, optional
 from leadline.operators.ekf.sensor import Sensor, SensorInSmoother
@@ -29,10 +30,11 @@ from leadline.streams.estimates import Pose
 from leadline.streams.messages import Message
 from leadline.streams.sonar import Line, LocalMap, Pile, Sighting, Target, Wall
 
-_STALE = 5.0  # s
+_STALE, _SETTLING = 5.0, 1.0  # s
 _POINTING = 0.015  # rad
 _DRIFT = 0.002  # of the sonar's reach: the error of a line's offset from the motion during its sweep
 _SURFACE_SIGMA = 0.2  # of an echo's thickness
+_OUT_OF_ROUND = 0.015  # of its radius: how far from a circle a curved wall may be without that showing
 _PILE_RADIUS_SIGMA = 0.25  # m
 _NEAR_A_WALL = 0.04  # of the sonar's reach
 
@@ -84,7 +86,9 @@ class WallLines(Sensor):
         self._smooth = _SmoothTrack()
         self._map: list[Wall] | None = None
         self._base: complex | None = None
-        self._reach = 0.0
+        self._reach, self._followed_from = 0.0, -math.inf
+        self._radius = 0.0
+        """Of the curved wall that was last matched."""
         self._chart: Chart | None = None
         self._curves: CurveChart | None = None
         self._piles: Piles | None = None
@@ -108,14 +112,17 @@ class WallLines(Sensor):
         if self.time - line.t > _STALE:
             self.count("late")
             return
+        if len(line.times) and line.times[0] < self._followed_from:
+            self.count("seen with no heading")
+            return
         self._reach = line.reach
-        segment = Segment(complex(line.forward, line.starboard), line.normal, line.start, line.end)
-        drift = np.diag([(_DRIFT * line.reach) ** 2, self.angle_sigma**2])
-        covariance = np.array([[line.var_offset, line.cov_offset_normal], [line.cov_offset_normal, line.var_normal]])
-        seen, heading = Seen(segment, covariance + drift, line.reach), self.state.x.item(State.HEADING)
+        heading = self.state.x.item(State.HEADING)
         curves = self._curves or (self._open_curved() if line.curvature else None)
+        seen = self._seen(line, (curves or self._chart or self._open_straight()).channel)
         if curves and (found := curves.see(seen, line.curvature, line.var_curvature)):
             (outcome, number), channel, kind = found, curves.channel, "curve"
+            if outcome == "matched" and number is not None:
+                self._radius = min(1 / abs(curves.curve(number).curvature), line.reach)
         else:
             chart = self._local_map(line)
             (outcome, number), channel, kind = chart.see(seen), chart.channel, "wall"
@@ -129,6 +136,21 @@ class WallLines(Sensor):
         if outcome != "ghost":
             self._witnesses.add_line(line.t, None if number is None else (kind, number), line.sweep)
         self._name_landmarks()
+
+    def _seen(self, line: Line, channel: Channel) -> Seen:
+        segment = Segment(complex(line.forward, line.starboard), line.normal, line.start, line.end)
+        covariance = np.array([[line.var_offset, line.cov_offset_normal], [line.cov_offset_normal, line.var_normal]])
+        covariance += np.diag([(_DRIFT * line.reach) ** 2, self.angle_sigma**2])
+        if not len(line.times):
+            return Seen(segment, covariance, line.reach)
+        is_measured, has_gyro = self.time - self.ekf.velocity_measured_at < _STALE, self.ekf.has_gyro
+        age, duration = line.t - float(line.times.mean()), float(np.ptp(line.times))
+        # What the motion's error does within the line's own sweep tilts it.
+        indices, G = motion_since(channel, duration, is_measured, has_gyro)
+        north, east, turn = (G @ self.state.P[np.ix_(indices, indices)] @ G.T).diagonal().tolist()
+        covariance[1, 1] += (north + east) / 2 / max(line.end - line.start, 1e-6) ** 2 + turn / 4
+        moved = motion_since(channel, age, is_measured, has_gyro)
+        return Seen(segment, covariance, line.reach, moved, not self.ekf.measures_motion)
 
     def _local_map(self, line: Line) -> Chart:
         chart = self._chart or self._open_straight()
@@ -150,6 +172,9 @@ class WallLines(Sensor):
         if self.time - target.t > _STALE:
             self.count("late")
             return
+        if target.heard < self._followed_from:
+            self.count("seen with no heading")
+            return
         piles, along, across = self._piles or self._open_points(), target.sigma_along, target.sigma_across
         seen = Sighted(
             complex(target.forward, target.starboard), along, across, target.clutter, target.reach, target.sweep
@@ -162,12 +187,10 @@ class WallLines(Sensor):
         outcome, number = piles.see(seen)
         self._smooth.turned += self.state.x.item(State.HEADING) - heading
         self.count(f"targets {outcome}")
-        if number is not None:
-            piles.channel.keep(
-                target.heard, (target.range, target.bearing, along / across, number), along, 1.0, target.reach
-            )
-        if outcome == "matched":
-            self._witnesses.add_pile(target.t, ("pile", number or 0))
+        reading = target.range, target.bearing, along / across, number
+        piles.channel.keep(target.heard, reading, along, 1.0, target.reach)
+        if outcome in ("matched", "new"):
+            self._witnesses.add_pile(target.t, ("pile", number))
             self._name_landmarks()
 
     def _name_landmarks(self) -> None:
@@ -187,7 +210,11 @@ class WallLines(Sensor):
         """The beams, for their times"""
         if self._smooth not in self.ekf.followers:
             self.ekf.followers.append(self._smooth)
+            self.ekf.heading_matters = True
         ekf, smooth = self.ekf, self._smooth
+        awaits_motion = ekf.driver is None and ekf.heading_is_referenced and beam.t > ekf.time + _SETTLING
+        if awaits_motion or ekf.compass_is_frozen:  # either way it follows no turn
+            self._followed_from = beam.t + _SETTLING
         position, heading = smooth.position, ekf.state.x.item(State.HEADING) - smooth.turned
         if (ahead := beam.t - ekf.time) > 0 and ekf.driver and ekf.state.velocity is not None:
             forward, starboard, _, rate = ekf.state.x[ekf.state.velocity].tolist()
@@ -198,6 +225,9 @@ class WallLines(Sensor):
 
     def agrees(self) -> bool | None:
         return self._witnesses.vote(self.time)
+
+    def doubt(self) -> float:
+        return (_OUT_OF_ROUND * self._radius) ** 2
 
     def _curve_sightings(self) -> dict[int, int]:
         entries = enumerate(self._curves.entries if self._curves else ())
@@ -246,7 +276,7 @@ class WallLines(Sensor):
     def in_smoother(self, measurements: Measurements, smoother: Smoother) -> SensorInSmoother:
         """While the run goes on, the local maps are not yet joined."""
         if self._piles and measurements.channel is self._piles.channel:
-            return SmoothedPiles(measurements, smoother, self._piles.confirmed)
+            return SmoothedPiles(measurements, smoother, self._piles)
         if self._curves and measurements.channel is self._curves.channel:
             return SmoothedCurves(measurements, smoother, self._curve_sightings())
         walls = measurements.readings[:, WALL].astype(np.int64)
