@@ -27,6 +27,7 @@ _RANGE_SIGMA = 0.15  # m, of a usual multibeam
 _MAP_SHIFT = 0.05  # cells
 _ODD_TIDE, _ODD_HEADING = 3.0, 0.1  # sigmas of its prior; rad
 _SONAR = (("sonar_roll", "rad"), ("sonar_pitch", "rad"), ("refraction", "share"), ("range_scale_error", "share"))
+_UNPROVEN_MARGIN = 2.0  # times the sigma of a cloud that the map has not borne out
 _GATE = 4.0  # sigmas
 _OFF_THE_MAP = 0.05  # of the beams
 _UNPROVEN = "the seabed never bore out one position: it may be too flat here, the fix too far off, or `vertical` wrong"
@@ -50,7 +51,7 @@ class TerrainFilter(PingFilter, MapUser):
     )
     needs_map: bool = param(True, "If false and there is no map, it does nothing")
 
-    fixes = Output(Fix, "For an EKF: each from the pings of one short leg alone, so that it holds no dead reckoning")
+    fixes = Output(Fix, "For an EKF: each from the pings of one short leg alone. With a `guide`, wide ones come first")
     cloud = Output(Cloud, "A small sample after each ping that is used, for action_selector")
     rough_fixes = Output(Fix, "Those given, in the map's frame; and its last estimate, if `fixes` had none")
 
@@ -80,6 +81,7 @@ class TerrainFilter(PingFilter, MapUser):
 
     def _search(self, centre: complex, sigma: float) -> None:
         self._prior, self._modes = (centre - self._reckoned, sigma), 0
+        self._told_sigma = sigma
         self._filter = Localiser(self._tuning, self.random, centre, sigma)
         self._calibrator.seed(self._filter)
 
@@ -178,9 +180,10 @@ class TerrainFilter(PingFilter, MapUser):
         self._modes = len(modes_of(localiser.particles.positions, localiser.particles.weights))
         self.cloud.emit(self._cloud(localiser, _CLOUD, ping.depth))
         if self._modes == 1 and (fix := localiser.leg_fix(cast, weighed)):
-            place, sigma, self._has_fixed = fix[0], math.hypot(fix[1], self._bias), True
-            local = Fix(ping.t, place.real, place.imag, sigma=sigma)
-            self.fixes.emit(self._earth_tied.fix(ping.t, place, sigma) if self._terrain.crs else local)
+            self._has_fixed = True
+            self._emit_fix(ping.t, fix[0], math.hypot(fix[1], self._bias))
+        elif self._guide is not None and not self._has_fixed and not self._calibrator.objects:
+            self._fix_by_cloud(ping.t, localiser)
         if localiser.is_lost:
             start, sigma = self._prior
             if guided := self._guided():
@@ -190,6 +193,21 @@ class TerrainFilter(PingFilter, MapUser):
             self._recover("the map stopped fitting", start + self._reckoned, sigma)
         elif localiser.proven:
             self._prior = localiser.particles.spread().mean - self._reckoned, 0.0
+
+    def _emit_fix(self, t: float, place: complex, sigma: float) -> None:
+        local = Fix(t, place.real, place.imag, sigma=sigma)
+        self.fixes.emit(self._earth_tied.fix(t, place, sigma) if self._terrain.crs else local)
+
+    def _fix_by_cloud(self, t: float, localiser: Localiser) -> None:
+        """Until a leg gives a fix, the whole cloud is one, with all its modes, whenever it has shrunk by half.
+
+        It holds the guide's dead reckoning and the earlier fixes. Being so much tighter, it is news all the same.
+        """
+        spread = localiser.particles.spread()
+        sigma = math.hypot(_UNPROVEN_MARGIN * spread.sigma, self._tuning.resolution, self._bias)
+        if sigma < self._told_sigma / 2 and localiser.fits:
+            self._told_sigma = sigma
+            self._emit_fix(t, spread.mean, sigma)
 
     def _move(self, t: float, displacement: complex, sigma: float, turn: float, dt: float) -> None:
         super()._move(t, displacement, sigma, turn, dt)
