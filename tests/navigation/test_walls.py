@@ -149,7 +149,8 @@ def test_association_minds_extent_side_and_ghosts():
     assert chart.see(seen(-10, math.pi)) == ("new", 2)  # its other face
 
 
-def test_a_wall_mapped_twice_is_merged_and_closed_maps_follow_a_change_of_frame():
+def test_a_wall_mapped_twice_is_merged_and_closed_maps_follow_a_change_of_frame(monkeypatch):
+    monkeypatch.setattr("leadline.navigation.walls.chart._MOST_ANCHORS", 0)
     chart, state = new_chart(5.0)
     for drift in (0.0, 1.5):
         for _ in range(3):
