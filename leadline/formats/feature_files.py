@@ -50,10 +50,15 @@ def kml(features: list[Feature]) -> str:
     return f'{_DECLARATION}<kml xmlns="http://www.opengis.net/kml/2.2"><Document>\n{styles}{body}</Document></kml>\n'
 
 
+def _name(feature: Feature) -> str:
+    about = feature.about
+    return f"pile {about['pile']}" if "pile" in about else str(about.get("beacon", feature.layer))
+
+
 def _placemarks(feature: Feature) -> Iterator[str]:
     style = "ellipse" if feature.shape == "Polygon" else "map" if feature.t is None else "track"
     style = "unconverged" if feature.about.get("converged") is False else style
-    name = f"t={feature.about['t']:.1f}" if style == "ellipse" else feature.about.get("beacon", feature.layer)
+    name = f"t={feature.about['t']:.1f}" if style == "ellipse" else _name(feature)
     data = "".join(
         f'<Data name="{key}"><value>{_text(value)}</value></Data>'
         for key, value in feature.about.items()
@@ -80,7 +85,7 @@ def gpx(features: list[Feature]) -> str:
         if feature.t is not None:
             segments.append(f"<trkseg>\n{''.join(_track_points(feature))}</trkseg>")
         elif feature.shape == "Point":
-            about = f"<name>{_text(feature.about['beacon'])}</name><type>{_text(feature.layer)}</type>"
+            about = f"<name>{_text(_name(feature))}</name><type>{_text(feature.layer)}</type>"
             waypoints.append(f"<wpt {_position(*feature.places[0])}>{about}</wpt>\n")
         else:
             ends = "".join(f"<rtept {_position(*place)}/>" for place in feature.places)

@@ -40,8 +40,8 @@ def geo_features(tables: Mapping[str, Path]) -> list[Feature]:
         header = Table(path, (), DEGREES).header
         if _ENDS[0] in header:
             features += _walls(name, path)
-        elif {*DEGREES, "beacon"} <= {*header}:
-            features += _beacons(name, path)
+        elif {*DEGREES} <= {*header} and (named := {"beacon", "pile"} & {*header}):
+            features += _points(name, path, min(named))
         elif {*DEGREES} <= {*header}:
             uncertain = {"t", "north", "east", *COVARIANCE} <= {*header}
             extra = ("north", "east", "frame", *COVARIANCE) if uncertain else ()
@@ -73,12 +73,12 @@ def _walls(layer: str, path: Path) -> Iterator[Feature]:
             yield Feature(layer, "LineString", ends, {"sightings": int(sightings)})
 
 
-def _beacons(layer: str, path: Path) -> Iterator[Feature]:
-    sheet = Sheet(path, (*DEGREES, "beacon"), (), ("beacon",), math.inf)
+def _points(layer: str, path: Path, key: str) -> Iterator[Feature]:
+    sheet = Sheet(path, (*DEGREES, key), (), (key,), math.inf)
     places = _pairs(*(sheet.numbers(name, math.nan) for name in DEGREES))
-    for place, name in zip(places, sheet.texts("beacon"), strict=True):
+    for place, name in zip(places, sheet.texts(key), strict=True):
         if np.isfinite(place).all():
-            yield Feature(layer, "Point", place[None], {"beacon": name})
+            yield Feature(layer, "Point", place[None], {key: name})
 
 
 def _stretches(layer: str, columns: Mapping[str, Floats]) -> Iterator[Feature]:

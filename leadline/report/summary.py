@@ -20,7 +20,7 @@ from leadline.streams.estimates import (
     SurveyedBeacon,
     Vote,
 )
-from leadline.streams.sonar import Wall
+from leadline.streams.sonar import Pile, Wall
 
 COUNT_HEADER = ("node", "operator", "in", "out", "rejected", "late", "dropped")
 _MOST_ROWS = 20_000  # of a long table, sampled evenly
@@ -136,7 +136,9 @@ def findings(result: Result) -> list[str]:
             voted = sorted(set(result._read(name, 2000)["beacon"].tolist()))
             lines.append(f"Beacons in {name}: {', '.join(voted[:12]) or 'none'}.")
         elif issubclass(kind, Wall):
-            lines.append(f"Walls mapped: {result.summary['outputs'][name]}.")
+            lines.append(f"Walls mapped: {len(set(result[name]['wall'].tolist()))}.")
+        elif issubclass(kind, Pile) and result.summary["outputs"][name]:
+            lines.append(f"Piles mapped: {result.summary['outputs'][name]}.")
         elif issubclass(kind, Beacon | Candidate):
             names = list(dict.fromkeys(result[name]["beacon"].tolist()))
             listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")

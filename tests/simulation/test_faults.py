@@ -24,7 +24,7 @@ def column(dive, topic, name):
 
 @pytest.mark.parametrize("kind", [kind for kind in FAULTS if kind != "none"])
 def test_a_fault_spoils_the_log_from_its_onset_and_leaves_the_truth(kind):
-    scenario = next(name for name in ("dive", "dive-beacons", "seabed") if kind in kinds_for(name))
+    scenario = next(name for name in ("dive", "dive-beacons", "seabed", "jetty") if kind in kinds_for(name))
     (sound, _), (dive, fault) = flown(scenario, duration=90), flown(scenario, kind, duration=90)
     assert repr((dive.topics, dive.surveyed)) != repr((sound.topics, sound.surveyed))
     assert dive.topics["truth"] == sound.topics["truth"]

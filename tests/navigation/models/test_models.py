@@ -38,6 +38,8 @@ SENSORS = {
     "dvl water": sensor(instruments.dvl, (*VELOCITY[:3], HEADING), 3, 3),
     "ranging": sensor(instruments.ranging, (NORTH, EAST, DEPTH, HEADING), 1, 3, 4),
     "wall_echo": sensor(instruments.wall_echo, (NORTH, EAST, HEADING), 1, 2, 3),
+    "wall_echo curved": sensor(instruments.wall_echo, (NORTH, EAST, HEADING), 1, 2, 4),
+    "pile_echo": sensor(instruments.pile_echo, (NORTH, EAST, HEADING), 2, 3, 2),
 }
 MOUNTED = {"lever_arm": (1.2, -0.4, 0.7), "rotation": (0.2, -0.3, 0.8)}
 SHARED = {
