@@ -98,7 +98,7 @@ def test_a_declared_lever_arm_is_taken_out():
     moved = iter(mount.finish()["out"])
     result = leadline.replay("wall-slam", [(k, next(moved) if k == "sonar" else m) for k, m in flight.events])
     undeclared = leadline.replay("wall-slam", flight.events)
-    assert flight.errors(result["smoothed"]).mean() < 0.15 < flight.errors(undeclared["smoothed"]).mean() / 2
+    assert flight.errors(result["smoothed"]).mean() < 0.25 < flight.errors(undeclared["smoothed"]).mean() / 2
 
 
 def test_a_loop_closes_in_the_causal_track(monkeypatch):

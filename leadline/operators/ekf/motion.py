@@ -22,6 +22,7 @@ _START_PATIENCE = 5.0  # s for which another motion model may speak first
 _TURN_RATE_SIGMA, _STILL = 0.1, 1e-5  # rad/s
 _VELOCITY_HOLDS = 30.0  # s
 _ACCELERATION_MEMORY = 30.0  # s
+_LINEAR_HEADING, _ASTRAY_STEP = 0.25, 1.2  # rad^2; the growth after which the position is widened again
 _NO_SWING = (0.0, 0.0, 0.0, 0.0)
 
 
@@ -115,7 +116,7 @@ class ConstantVelocity(_Modelled):
         super().start()
         self._was_blind, self._turns, self.unmeasured_acceleration = False, True, 0.0
         self._walk: float | None = None
-        self._last_velocity = 0j
+        self._last_velocity, self._astray, self._allowed = 0j, 0.0, 0.0
         self._sigmas = np.array([self.speed_sigma, self.speed_sigma, self.speed_sigma / 4, _TURN_RATE_SIGMA])
         self._velocity = self.state.velocity = self.state.add(np.zeros(4), self._sigmas**2)
         self._rate, self.ekf.velocity_sigmas = int(self._velocity[-1]), self._sigmas.tolist()
@@ -187,4 +188,19 @@ class ConstantVelocity(_Modelled):
         self.step(
             t, (acceleration, turn_acceleration, *swing, dt, t - ekf.velocity_measured_at <= _VELOCITY_HOLDS), waves
         )
+        if ekf.heading_is_referenced and ekf.has_velocity_sensor:
+            self._allow_for_unseen_turns(since)
         return True
+
+    def _allow_for_unseen_turns(self, since: float) -> None:
+        """Travel on a vague heading errs in ways that no linear update can take back once the heading is known."""
+        ekf = self.ekf
+        variance = ekf.state.P.item(State.HEADING, State.HEADING)
+        if variance < _LINEAR_HEADING:
+            self._astray = self._allowed = 0.0
+            return
+        speed = math.hypot(*ekf.state.x[self._velocity[:2]].tolist())
+        self._astray += min(variance, 1.0) * speed * (ekf.time - since)
+        if self._astray > _ASTRAY_STEP * self._allowed:
+            ekf.inflate([vehicle.NORTH, vehicle.EAST], [self._astray**2 - self._allowed**2] * 2, since)
+            self._allowed = self._astray
