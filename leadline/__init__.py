@@ -12,7 +12,7 @@ from leadline.live.receiver import Receiver
 from leadline.navigation.estimators.state import State
 from leadline.navigation.geometry import wrap
 from leadline.navigation.models.vehicle import Calibration
-from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.contract import Operator, Output, optional, takes_late
 from leadline.operators.ekf.sensor import Sensor, SensorState
 from leadline.operators.ekf.stage import Motion, Stage
 from leadline.operators.parameters import param
@@ -67,5 +67,6 @@ __all__ = [
     "run",
     "simulate",
     "sweep",
+    "takes_late",
     "wrap",
 ]

@@ -14,6 +14,7 @@ from leadline.formats import exports
 from leadline.formats.convert import convert_log
 from leadline.formats.csv_log import write_csv_log
 from leadline.formats.grid_files import write_geotiff
+from leadline.formats.mcap.writer import McapWriter
 from leadline.formats.octree_file import export_geotiff, is_octree
 from leadline.graphs.graph import Graph
 from leadline.graphs.plan import Plan
@@ -33,6 +34,7 @@ from leadline.simulation.node import MAX_DURATION
 from leadline.simulation.scenarios import BEACON_DEPTH, SCENARIOS, SURVEY_SIGMA, usual_false_ranges
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import TOPICS, Event, Message
+from leadline.streams.ordering import check_delays, delayed
 
 Notice = Callable[[str], None]
 Progress = Callable[[float], None]
@@ -161,12 +163,15 @@ def simulate(
     duration: float | None = None,
     false_ranges: float | None = None,
     fault: str | None = None,
+    delays: Mapping[str, float] | None = None,
 ) -> dict[str, int]:
     """Write a simulated dive to `out`/log, and its truth to `out`/truth. Gives the number of rows of each topic.
 
     A `fault` spoils the log, and is described in truth/fault.json. Surveyed beacons go to `out`/given/beacons.csv.
+    With `delays`, in seconds by topic, `out`/delayed.mcap holds the log in the order in which it would arrive.
     """
     check_simulation(scenario, seed, duration, false_ranges, fault)
+    check_delays(delays or {}, TOPICS)
     share = usual_false_ranges(scenario) if false_ranges is None else false_ranges
     dive = SCENARIOS[scenario](np.random.default_rng(seed), share)
     log, truth, given = Path(out) / "log", Path(out) / "truth", Path(out) / "given"
@@ -188,6 +193,12 @@ def simulate(
         (given / "beacons.csv").write_text("beacon,north,east,depth,sigma\n" + "".join(rows))
     if dive.seabed:
         write_geotiff(truth / "seabed.tif", dive.seabed, dive.crs)
+    if delays:
+        writer = McapWriter(Path(out) / "delayed.mcap", {"order": "admitted"})
+        with writer.file:
+            for event in delayed(open_log(log, None).events(), delays):
+                writer.write(event)
+            writer.finish()
     return counts
 
 

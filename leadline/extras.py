@@ -10,6 +10,7 @@ _EXTRAS = {
     "pymavlink": ("mavlink", "pymavlink", "MAVLink needs"),
     "distributed": ("sweep", "distributed", "Sweeps need"),
     "dask": ("sweep", "distributed", "Sweeps need"),
+    "foxglove": ("foxglove", "foxglove-sdk", "Foxglove's schemas need"),
     "serial": ("serial", "pyserial", "Serial ports need"),
 }
 

@@ -14,6 +14,7 @@ import typer
 
 from leadline.cli.options import (
     Corrects,
+    Delays,
     GraphName,
     LogPaths,
     MonitorAt,
@@ -23,6 +24,7 @@ from leadline.cli.options import (
     Speed,
     Start,
     Watched,
+    delays_of,
     monitoring,
     settings,
 )
@@ -36,7 +38,7 @@ from leadline.live.receiver import DEFAULT_MAX_DELAY, Receiver
 from leadline.live.recorder import Recorder
 from leadline.streams import sockets
 from leadline.streams.fields import encode_numpy
-from leadline.streams.messages import Message
+from leadline.streams.messages import TOPICS, Message
 from leadline.streams.queues import Overflow, Queue
 from leadline.streams.sockets import Security
 from leadline.streams.wire import fields_of
@@ -94,7 +96,7 @@ def run(
     position: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="KIND=ADDRESS", help="Send the position as nmea or mavlink, as in nmea=udp://127.0.0.1:10110."
+            metavar="KIND=ADDRESS", help="Send the position as nmea, mavlink or ros2, as in nmea=udp://127.0.0.1:10110."
         ),
     ] = None,
     publish: Annotated[
@@ -105,7 +107,19 @@ def run(
     ] = 1,
     out: Out = Path("run"),
     record: Annotated[
-        Path | None, typer.Option(metavar="FILE.mcap", help="Record what is admitted, to replay exactly.")
+        Path | None,
+        typer.Option(
+            metavar="FILE.mcap", help="Record what is admitted, to replay exactly. In a folder, as its next part."
+        ),
+    ] = None,
+    resume: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="EARLIER.mcap", help="Run this recording first, and carry its dive on. Or a folder of parts."
+        ),
+    ] = None,
+    foxglove: Annotated[
+        int | None, typer.Option(metavar="PORT", min=0, max=65535, help="Serve Foxglove on loopback; it looks at 8765.")
     ] = None,
     sets: Sets = None,
     corrections: Corrects = None,
@@ -138,6 +152,8 @@ def run(
             subscribers=subscribers,
             out=out,
             record=record,
+            resume=resume,
+            foxglove=foxglove,
             params=settings(sets),
             max_delay=max_delay,
             overflow=cast(Overflow, overflow),
@@ -159,12 +175,16 @@ def play(
     speed: Speed = None,
     start: Start = None,
     end: Annotated[str | None, typer.Option("--until", metavar="T", help="Stop after this time.")] = None,
+    delay: Delays = None,
     key: Key = None,
     server_key: ServerKey = None,
 ) -> None:
     """Push a log to a listener, without loss."""
     security = Security(key=key, server_key=server_key)
-    say(f"Sent {api.play(log, to, speed=speed, start=start, end=end, security=security, on_warning=warn):,} messages")
+    sent = api.play(
+        log, to, speed=speed, start=start, end=end, security=security, on_warning=warn, delays=delays_of(delay)
+    )
+    say(f"Sent {sent:,} messages")
 
 
 def record(
@@ -178,12 +198,13 @@ def record(
     server_key: ServerKey = None,
     insecure: Insecure = False,
 ) -> None:
-    """Record every topic from the network, in time order, with no graph."""
+    """Record every topic from the network, in time order but for late messages, with no graph."""
     stop, security = stop_on_signals(), Security(key=key, allow=allow, server_key=server_key, insecure=insecure)
     with Receiver(
         listen or (), subscribe or (), max_delay=max_delay, security=security, devices=device or ()
     ) as receiver:
         receiver._tell(warn)
+        receiver._admit_late(TOPICS)
         recorder = Recorder(file, {"order": "time"}, warn)
         ready({"listen": receiver.endpoints})
         waiting: Queue[Message] = Queue("block", 1, receiver._ledger)
@@ -199,7 +220,7 @@ def record(
 def show_counts(receiver: Receiver) -> None:
     for what, count in receiver.counts.items():
         source, _, what = what.rpartition(": ")
-        (note if what == OTHER_KINDS else warn)(
+        (note if what.endswith((OTHER_KINDS, "out of order")) else warn)(
             f"{source and source + ': '}{count:,} {what.replace('.', ' messages ')}"
         )
 

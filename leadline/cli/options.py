@@ -33,6 +33,10 @@ Corrects = Annotated[
         "--correct", metavar="TOPIC.WHAT=VALUE", help="Correct an input, as a diagnosis prescribes. Repeatable."
     ),
 ]
+Delays = Annotated[
+    list[str] | None,
+    typer.Option("--delay", metavar="TOPIC=S", help="Let a topic arrive so many seconds late. Repeatable."),
+]
 Speed = Annotated[float | None, typer.Option(metavar="N", help="N times real time. By default, as fast as possible.")]
 Start = Annotated[
     str | None,
@@ -56,6 +60,13 @@ def settings(assignments: list[str] | None) -> dict[str, object]:
             raise LeadlineError(f"--set takes NAME=VALUE, not {excerpt(assignment)}")
         values[name.strip()] = Typed(value)
     return values
+
+
+def delays_of(assignments: list[str] | None) -> dict[str, float]:
+    try:
+        return {name.strip(): float(value) for name, _, value in (one.partition("=") for one in assignments or [])}
+    except ValueError:
+        raise LeadlineError("--delay takes TOPIC=SECONDS, as in range=12") from None
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import typer
 from leadline import api
 from leadline.cli.options import (
     Corrects,
+    Delays,
     End,
     GraphName,
     LogPaths,
@@ -20,6 +21,7 @@ from leadline.cli.options import (
     Speed,
     Start,
     Watched,
+    delays_of,
     monitoring,
     settings,
 )
@@ -154,13 +156,18 @@ def simulate(
     fault: Annotated[
         str | None, typer.Option(metavar="KIND", help=f"Spoil the log with one of: {', '.join(FAULTS)}; or any.")
     ] = None,
+    delay: Delays = None,
 ) -> None:
     """Write a simulated dive to DIR/log, and its truth to DIR/truth."""
-    counts = api.simulate(scenario, out, seed=seed, duration=duration, false_ranges=false_ranges, fault=fault)
+    counts = api.simulate(
+        scenario, out, seed=seed, duration=duration, false_ranges=false_ranges, fault=fault, delays=delays_of(delay)
+    )
     rows = ", ".join(
         f"{count:,} {topic}" for topic, count in counts.items() if topic not in ("truth", "beacons", "walls")
     )
     say(f"Wrote {out / 'log'} ({rows}) and {out / 'truth'}")
+    if delay:
+        say(f"CSV has no order of arrival, so the delayed log is {out / 'delayed.mcap'}")
     if fault is not None:
         say(f"The fault, and the diagnosis to expect, are in {out / 'truth' / 'fault.json'}")
     if "multibeam" in counts:

@@ -2,16 +2,17 @@
 
 import threading
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Protocol
 
 from leadline.devices.links import Link
 from leadline.devices.spec import PARSERS, Spec
 from leadline.errors import LeadlineError
 from leadline.streams.ledger import Ledger
-from leadline.streams.messages import Event
+from leadline.streams.messages import Event, Message
 
 _POLL, _RETRY, _SILENCE = 0.05, 0.5, 5.0  # s
 _WALL_AT_ZERO = time.time() - time.monotonic()
@@ -96,26 +97,47 @@ class Driver(LinkThread):
         super()._hang_up()
 
 
+class Instrument(Protocol):
+    ledger: Ledger
+
+    def start(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
+Deliver = Callable[[Event], str | None]
+Maker = Callable[[Spec, str, Mapping[str, type[Message]] | None, Deliver], Instrument]
+
+
 class Devices:
     """Where two give one topic, the first in the list has it for as long as it speaks."""
 
     def __init__(
-        self, specs: Sequence[Spec], wanted: Collection[str] | None, insecure: bool, send: Callable[[Event], bool]
+        self,
+        specs: Sequence[Spec],
+        wanted: Mapping[str, type[Message]] | None,
+        insecure: bool,
+        send: Callable[[Event], bool],
+        makers: Mapping[str, Maker],
     ) -> None:
+        """`makers` serve the kinds that are no stream of bytes."""
         self._send, self._lock = send, threading.Lock()
         self._owners: dict[str, tuple[int, float]] = {}
-        self.drivers: list[Driver] = []
+        self.drivers: list[Instrument] = []
         try:
             for rank, spec in enumerate(specs):
                 names = {own: name for own, name in spec.names.items() if wanted is None or name in wanted}
-                if not names:
+                if not names and spec.kind not in makers:
                     raise LeadlineError(
                         f"the device {spec.kind} gives {', '.join(spec.names.values())}, and there is no such input: "
                         "leave it out, or rename a topic with topics=OLD:NEW"
                     )
                 twins = sum(other.kind == spec.kind for other in specs[:rank])
                 name = f"{spec.kind} {twins + 1}" if twins else spec.kind
-                self.drivers.append(Driver(replace(spec, names=names), name, insecure, partial(self._deliver, rank)))
+                own, deliver, maker = replace(spec, names=names), partial(self._deliver, rank), makers.get(spec.kind)
+                self.drivers.append(
+                    maker(own, name, wanted, deliver) if maker else Driver(own, name, insecure, deliver)
+                )
         except BaseException:
             self.close()
             raise

@@ -12,9 +12,12 @@ from typing import Any
 from leadline.errors import LeadlineError, excerpt
 from leadline.extras import require
 
-_MOST_CLIENTS = 16
+_MOST_CLIENTS, _LAST_DOMAIN = 16, 232
 _CONNECT_WITHIN = 2.0  # s
-FORMS = "udp://HOST:PORT or tcp://HOST:PORT to reach it, udpin:// or tcpin:// to wait for it, or serial://PORT"
+FORMS = (
+    "udp://HOST:PORT or tcp://HOST:PORT to reach it, udpin:// or tcpin:// to wait for it, or serial://PORT; "
+    "for ros2, domain://N"
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,10 @@ class Address:
     def parse(cls, text: str) -> "Address":
         if found := re.fullmatch(r"serial://(.+)|(/dev/.+|COM\d+)", text):
             return cls("serial", found[1] or found[2])
+        if found := re.fullmatch(r"domain://(\d{1,3})", text):
+            if int(found[1]) > _LAST_DOMAIN:
+                raise LeadlineError(f"a ROS domain is from 0 to {_LAST_DOMAIN}")
+            return cls("domain", str(int(found[1])))
         found = re.fullmatch(r"(udp|tcp|udpin|tcpin)://([A-Za-z0-9][\w.-]{0,252}|\[[\da-fA-F:]+\]):(\d{1,5})", text)
         if not found or not 0 < int(found[3]) < 65536:
             raise LeadlineError(f"{excerpt(text)} is no address: write {FORMS}")
@@ -101,6 +108,8 @@ class Link:
             (port.bind if address.listens else port.connect)(place)
             if address.scheme == "tcpin":
                 port.listen()
+            if address.scheme == "udp" and self._auto_baud:  # the bridge at the far end turns this into a line break
+                port.send(b"")
         except OSError:
             port.close()
             raise

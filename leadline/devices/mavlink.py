@@ -14,7 +14,7 @@ from leadline.streams.messages import Attitude, Depth, Dvl, Fix
 _OUR_SYSTEM, _OUR_COMPONENT = 254, 191
 _AUTOPILOT = 1
 _FIX_2D = 2  # the least GPS_FIX_TYPE that is a fix
-_IGNORE_ALL_BUT_PLACE = 0b1011_1101  # altitude, VDOP, both velocities, and the accuracies of speed and height
+_IGNORED = 0b1011_0101  # altitude, VDOP, the vertical velocity, and the accuracies of speed and height
 _GPS_EPOCH, _LEAP_SECONDS, _WEEK = 315_964_800, 18, 604_800
 
 
@@ -31,14 +31,16 @@ class Codec:
     def heartbeat(self) -> bytes:
         return self.pack("heartbeat", 18, 8, 0, 0, 4)  # an onboard computer, no autopilot, active
 
-    def gps_input(self, t: float, place: tuple[float, float] | None, sigma: float) -> bytes:
-        """With no `place`, it says that there is no fix."""
+    def gps_input(self, t: float, place: tuple[float, float] | None, sigma: float, velocity: complex = 0j) -> bytes:
+        """With no `place`, it says that there is no fix. EKF3 fuses the velocity even if told to ignore it."""
         week, seconds = divmod(max(t - _GPS_EPOCH + _LEAP_SECONDS, 0.0), _WEEK)
         latitude, longitude = place or (0.0, 0.0)
         fix_type, hdop, satellites = (3, min(max(sigma / 2, 0.1), 99.0), 12) if place else (1, 99.0, 0)
-        when = round(t * 1e6), 0, _IGNORE_ALL_BUT_PLACE, int(seconds * 1000), int(week)
+        when = round(t * 1e6), 0, _IGNORED, int(seconds * 1000), int(week)
         where = round(latitude * 1e7), round(math.remainder(longitude, 360) * 1e7), 0.0, hdop, 65535.0
-        return self.pack("gps_input", *when, fix_type, *where, 0.0, 0.0, 0.0, 0.0, sigma, 0.0, satellites)
+        return self.pack(
+            "gps_input", *when, fix_type, *where, velocity.real, velocity.imag, 0.0, 0.0, sigma, 0.0, satellites
+        )
 
 
 def packet_length(head: bytes) -> int:

@@ -1,5 +1,6 @@
-"""NMEA 0183: fixes and headings in, GGA and HDT out."""
+"""NMEA 0183: fixes and headings in, GGA, RMC, VTG and HDT out."""
 
+import cmath
 import math
 import operator
 import re
@@ -14,7 +15,7 @@ from leadline.streams.messages import Attitude, Event, Fix
 _SENTENCE = re.compile(rb"([$!])([^$!*]{4,400})(?:\*([0-9A-Fa-f]{2}))?")
 _SIGMA_AT_HDOP_1 = {1: 2.0, 2: 1.0, 3: 2.0, 4: 0.05, 5: 0.5, 8: 2.0, 9: 1.0}  # m, by the fix's quality
 _MOST_WAITING = 100_000
-_DAY = 86400.0
+_DAY, _KNOT = 86400.0, 1852 / 3600  # s, m/s
 _STALE = 5.0  # s
 
 
@@ -23,18 +24,45 @@ def sentence(*cells: str) -> bytes:
     return b"$%s*%02X\r\n" % (body, reduce(operator.xor, body))
 
 
-def gga(t: float, place: tuple[float, float] | None, sigma: float = 0.0, depth: float = 0.0) -> bytes:
-    """With no `place`, it says that there is no fix."""
+def _clock(t: float) -> str:
     hundredths = round(t * 100) % 8_640_000
-    clock = f"{hundredths // 360_000:02}{hundredths // 6000 % 60:02}{hundredths % 6000 / 100:05.2f}"
-    if place is None:
-        return sentence("GPGGA", clock, "", "", "", "", "0", "00", "99.9", "", "M", "", "M", "", "")
+    return f"{hundredths // 360_000:02}{hundredths // 6000 % 60:02}{hundredths % 6000 / 100:05.2f}"
+
+
+def _place(place: tuple[float, float]) -> list[str]:
     cells = []
     for angle, width, sides in ((place[0], 2, "NS"), (math.remainder(place[1], 360), 3, "EW")):
         degrees, rest = divmod(round(abs(angle) * 60e5), 6_000_000)
         cells += [f"{degrees:0{width}}{rest / 1e5:08.5f}", sides[angle < 0]]
-    hdop = min(max(sigma / _SIGMA_AT_HDOP_1[1], 0.1), 99.9)
-    return sentence("GPGGA", clock, *cells, "1", "12", f"{hdop:.1f}", f"{0.0 - depth:.1f}", "M", "0.0", "M", "", "")
+    return cells
+
+
+def _course(velocity: complex) -> str:
+    return f"{round(math.degrees(cmath.phase(velocity)), 2) % 360:.2f}"
+
+
+def gga(t: float, place: tuple[float, float] | None, sigma: float = 0.0, depth: float = 0.0) -> bytes:
+    """With no `place`, it says that there is no fix."""
+    if place is None:
+        return sentence("GPGGA", _clock(t), "", "", "", "", "0", "00", "99.9", "", "M", "", "M", "", "")
+    hdop, height = min(max(sigma / _SIGMA_AT_HDOP_1[1], 0.1), 99.9), f"{0.0 - depth:.1f}"
+    return sentence("GPGGA", _clock(t), *_place(place), "1", "12", f"{hdop:.1f}", height, "M", "0.0", "M", "", "")
+
+
+def rmc(t: float, place: tuple[float, float] | None, velocity: complex | None) -> bytes:
+    """`velocity` is true north + i east, m/s."""
+    date = f"{datetime.fromtimestamp(round(t, 2), UTC):%d%m%y}"
+    if place is None:
+        return sentence("GPRMC", _clock(t), "V", *[""] * 6, date, "", "", "N")
+    motion = ("", "") if velocity is None else (f"{abs(velocity) / _KNOT:.3f}", _course(velocity))
+    return sentence("GPRMC", _clock(t), "A", *_place(place), *motion, date, "", "", "A")
+
+
+def vtg(velocity: complex | None) -> bytes:
+    if velocity is None:
+        return sentence("GPVTG", "", "T", "", "M", "", "N", "", "K", "N")
+    knots, kilometres = f"{abs(velocity) / _KNOT:.3f}", f"{abs(velocity) * 3.6:.3f}"
+    return sentence("GPVTG", _course(velocity), "T", "", "M", knots, "N", kilometres, "K", "A")
 
 
 def hdt(heading: float | None) -> bytes:

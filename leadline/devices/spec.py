@@ -2,18 +2,30 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from leadline.devices.links import Address, Link
 from leadline.devices.mavlink import Mavlink
 from leadline.devices.nmea import Nmea
-from leadline.devices.parser import Parser, read_options
+from leadline.devices.parser import Parser, Water, read_options
 from leadline.devices.pd0 import Pd0
 from leadline.devices.pd6 import Pd6
 from leadline.devices.ping360 import Ping360
 from leadline.devices.waterlinked import WaterLinked
 from leadline.errors import LeadlineError, excerpt, suggest
+from leadline.streams.messages import TOPICS
 from leadline.streams.wire import TOPIC_PATTERN
+
+
+class Ros2(Parser):
+    """ROS 2 brings its own transport, so this only names its options and topics."""
+
+    class Options(Water):
+        discovery: Literal["localhost", "subnet"] = "localhost"
+        mapping: str | None = None
+
+    topics = TOPICS
+
 
 PARSERS: dict[str, type[Parser]] = {
     "ping360": Ping360,
@@ -22,6 +34,7 @@ PARSERS: dict[str, type[Parser]] = {
     "pd0": Pd0,
     "nmea": Nmea,
     "mavlink": Mavlink,
+    "ros2": Ros2,
 }
 
 
@@ -48,9 +61,9 @@ class Spec:
             if not (baud.isdecimal() and len(baud) < 9 and int(baud) >= 300):
                 raise ValueError(f"baud is a number such as 115200, not {excerpt(baud)}")
             names = _names(given.pop("topics", ""), PARSERS[kind].topics)
-            return cls(
-                kind, Address.parse(address.strip()), int(baud), read_options(PARSERS[kind].Options, given), names
-            )
+            if ((place := Address.parse(address.strip())).scheme == "domain") != (kind == "ros2"):
+                raise ValueError("ros2, and only ros2, is reached at domain://N")
+            return cls(kind, place, int(baud), read_options(PARSERS[kind].Options, given), names)
         except (ValueError, LeadlineError) as error:
             raise LeadlineError(f"{excerpt(text, 100)}: {error}") from None
 

@@ -1,15 +1,18 @@
 """Water Linked DVLs, in their JSON protocol and their serial one."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from leadline.devices.parser import LineParser
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Attitude, Dvl
 
 _MOST_LATENCY = 0.2  # s; stamped any further back, a report would be late under the default max_delay
+_SLANT, _AZIMUTHS = math.radians(22.5), np.radians([135.0, -135.0, -45.0, 45.0])  # of the transducers, from the bow
 
 
 def crc8(data: bytes) -> int:
@@ -19,6 +22,18 @@ def crc8(data: bytes) -> int:
         for _ in range(8):
             crc = (crc << 1) ^ 0x107 if crc & 0x80 else crc << 1
     return crc
+
+
+def beam_fields(beams: Iterable[tuple[int, float, bool]]) -> dict[str, Any] | None:
+    """The fields of a Multibeam, from each transducer's number, distance and validity. None if none had an echo."""
+    ranges = np.full(len(_AZIMUTHS), np.nan)
+    for number, distance, valid in beams:
+        if valid and distance > 0 and 0 <= number < len(ranges):
+            ranges[number] = distance
+    if np.isnan(ranges).all():
+        return None
+    forward, starboard = math.sin(_SLANT) * np.cos(_AZIMUTHS), math.sin(_SLANT) * np.sin(_AZIMUTHS)
+    return {"angles": np.arctan2(starboard, math.cos(_SLANT)), "tilts": np.arcsin(forward), "ranges": ranges}
 
 
 class WaterLinked(LineParser):

@@ -6,14 +6,27 @@ import shutil
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
 from leadline.errors import LeadlineError
 from leadline.formats.csv_log import write_csv_log
+from leadline.formats.foxglove import MAP_TYPES, Pictures
 from leadline.formats.mcap.writer import McapWriter
+from leadline.streams.estimates import Beacon, Candidate, Pose
+from leadline.streams.fields import build
 from leadline.streams.ledger import Ledger
-from leadline.streams.messages import RESTART, Event
+from leadline.streams.messages import RESTART, Event, Message, Untyped
+from leadline.streams.sonar import Pile, Wall
+
+_MARKS: dict[type[Message], set[str]] = {
+    Pose: {"north", "east", "heading"},
+    Wall: {"north1", "east2"},
+    Pile: {"north", "east", "pile"},
+    Candidate: {"north", "east", "beacon", "rank"},
+    Beacon: {"north", "east", "beacon", "var_north"},
+}
 
 
 class OpenLog(Protocol):
@@ -52,12 +65,43 @@ def _to_mcap(log: OpenLog, path: Path, as_json: bool) -> dict[str, int]:
     about = {"order": "time"} | {key: value for key, value in log.about.items() if key != "format"}
     writer, counts = McapWriter(path, about, as_json), Counter[str]()
     with writer.file:
-        for event in log.events():
+        for event in _pictured(log, writer) if as_json else log.events():
             writer.write(event)
             counts[event[0]] += 1
         writer.finish()
         os.fsync(writer.file.fileno())
     return dict(counts)
+
+
+def _pictured(log: OpenLog, writer: McapWriter) -> Iterator[Event]:
+    """Writes poses and fixes in Foxglove's schemas too. The map stands at the start, to be seen throughout."""
+    try:
+        pictures = Pictures()
+    except LeadlineError as error:
+        log.ledger.warn(f"only JSON channels were written. {error}")
+        yield from log.events()
+        return
+    first, landmarks = None, []
+    for topic, message in log.events():
+        yield topic, message
+        first = message.t if first is None else first
+        if isinstance(estimate := _as_estimate(message), MAP_TYPES):
+            landmarks.append(estimate)
+        for name, picture in pictures.of(topic, estimate):
+            writer.write_picture(name, message.t, picture)
+    for name, picture in pictures.of_map(first or 0.0, landmarks):
+        writer.write_picture(name, first or 0.0, picture)
+
+
+def _as_estimate(message: Message) -> Message:
+    """The tables of an output folder state no types, but their columns tell them."""
+    if isinstance(message, Untyped):
+        for kind, marks in _MARKS.items():
+            if marks <= message.fields.keys():
+                with suppress(ValueError):
+                    known = {name: value for name, value in message.fields.items() if name != "parts"}
+                    return build(kind, {"t": message.t, **known})
+    return message
 
 
 def _to_csv(log: OpenLog, folder: Path) -> dict[str, int]:

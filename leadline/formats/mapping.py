@@ -83,7 +83,8 @@ def is_mapping(start: bytes) -> bool:
     return re.search(rf"^[\s{{\"']*{MARK}\W*:", start.decode(encoding_of(start), "replace"), re.MULTILINE) is not None
 
 
-def read_mapping(path: Path, wanted: Mapping[str, type[Message]]) -> MappingFile:
+def read_mapping(path: Path, wanted: Mapping[str, type[Message]], is_live: bool = False) -> MappingFile:
+    """The sources of a live one need no `file`, so that one mapping serves a vehicle and its bags."""
     try:
         content = parse(read_text(path), str(path))
         if not isinstance(content, Section) or content.get(MARK) not in (FORMAT_VERSION, str(FORMAT_VERSION)):
@@ -99,6 +100,9 @@ def read_mapping(path: Path, wanted: Mapping[str, type[Message]]) -> MappingFile
         lines, where = content.get("corrections") or [], content.at("corrections")
         if not (isinstance(lines, list) and len(lines) <= MAX_SOURCES and all(isinstance(one, str) for one in lines)):
             raise LogError(f"{where}: `corrections` lists up to {MAX_SOURCES} lines, as `- fix.clock_offset=-1.5`")
+        for entry in entries if is_live else ():
+            if isinstance(entry, Section):
+                entry["file"] = path.name
         site = site_of(content, path.parent)
         sources = [replace(_source(entry, content.at("sources"), path.parent, wanted), site=site) for entry in entries]
         return MappingFile(sources, [(line, where) for line in lines])

@@ -70,5 +70,5 @@ def format_of(path: Path) -> Format | None:
         return ROS if ros_bags.is_bag_folder(path) else None
     start = start_of(path)
     if start.startswith(MAGIC) and not ROS.recognises(start):  # its chunks may hold anything
-        return None
+        return ROS if ros_bags.holds_ros(path) else None
     return next((one for one in FORMATS if one.recognises(start)), None)

@@ -21,6 +21,7 @@ from leadline.formats.tables.headings import split_unit
 from leadline.formats.tables.table import Dialect, Row, Table
 from leadline.formats.tables.text import tidy
 from leadline.formats.timeline import Span, sane_span
+from leadline.streams.estimates import MOUNTED
 from leadline.streams.fields import Column, build, columns
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event, Fix, Floats, Message, Untyped
@@ -71,6 +72,9 @@ class TableTopic:
             required = ["t"] if message_type is Untyped else [name for name in layout if layout[name].required]
             required = list(dict.fromkeys([*required, *self._selecting]))
             self._table = Table(path, required, () if message_type is Untyped else layout, dialect)
+        if origins is None and message_type in MOUNTED and "arm_forward" in self._table.header:
+            self._type = MOUNTED[message_type]
+            layout = {column.name: column for column in columns(self._type)}
         if message_type is Untyped:
             names = filter(None, origins or self._table.header)
             layout = {name: Column(name, "float" if name == "t" else "any", name == "t", True) for name in names}

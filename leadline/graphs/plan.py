@@ -43,6 +43,9 @@ class Node:
         """The operator and its stages, by the prefix of their parameters."""
         return {"": self.operator} | {f"{name}.": stage for name, stage in getattr(self.operator, "stages", {}).items()}
 
+    def takes_late(self, port: str) -> bool:
+        return self.operator._inputs()[port].takes_late
+
     def parameters(self) -> dict[str, Any]:
         own = {p + name: getattr(c, name) for p, c in self.components().items() for name in parameters_of(type(c))}
         return own | {"on_error": self.on_error}
@@ -86,6 +89,12 @@ class Plan:
         for device, topic in filter(None, (declared.device for declared in self.inputs.values())):
             topics.setdefault(device, []).append(topic)
         return [f"{device},topics={'+'.join(names)}" for device, names in topics.items()]
+
+    @property
+    def late_inputs(self) -> set[str]:
+        """Those of which some node takes late messages."""
+        edges = ((node, edge) for node in self.nodes.values() for edge in node.edges if not edge.source.node)
+        return {edge.source.port for node, edge in edges if node.takes_late(edge.port)}
 
     @property
     def input_types(self) -> dict[str, type[Message]]:

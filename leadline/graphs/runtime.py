@@ -1,7 +1,10 @@
 """Runs a plan. Each admitted message goes through the nodes in topological order before the next."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from leadline.errors import TWO_COPIES, GraphError, LeadlineError, OperatorError, excerpt, suggest
@@ -10,7 +13,7 @@ from leadline.graphs.registry import describe_exception
 from leadline.operators.contract import Handler
 from leadline.streams.earth import PLACED, Earth
 from leadline.streams.ledger import Finding, Ledger
-from leadline.streams.messages import RESTART, Event, Message
+from leadline.streams.messages import RESTART, TOPICS, Event, Message
 
 MAX_FEEDBACK_PASSES = 1000
 _MAX_DIRECT_CHAIN = 32  # keeps a long chain off the bottom of Python's stack
@@ -71,6 +74,15 @@ class _Link(_Target):
         self.queue.append(message)
         self.consumer.waiting = True
 
+    def unless_late(self, handler: Handler, late: Message, message: Message) -> None:
+        """Estimates always pass: they hold for the present, whatever they were made from."""
+        if message.t <= late.t and isinstance(message, (type(late), *TOPICS.values())):
+            stage, dot, port = self.edge.port.rpartition(".")
+            self.consumer.ledger.counts[f"{stage}{dot}late"] += 1
+            self.consumer.ledger.warn(f"its input '{port}' takes no late messages, so those were left out")
+        else:
+            handler(message)
+
 
 class _Port:
     """An output port at work. It checks the type, counts, and blames each error on the node that raised it."""
@@ -127,6 +139,10 @@ class Runtime:
             _Running(node, Ledger(node.name, plan.seed, on_warning=on_warning)) for node in plan.nodes.values()
         ]
         self._feedback: list[tuple[_Link, Message]] = []
+        self.latest, self._is_guarded = -math.inf, False
+        """The newest stamp that was admitted."""
+        links = (link for running in self._nodes for link in running.links)
+        self._punctual = [link for link in links if not link.consumer.node.takes_late(link.edge.port)]
         direct = self._direct_nodes()
         self._queued = [running for running in self._nodes if running.node.name not in direct]
         targets: dict[Source, list[_Target]] = defaultdict(list)
@@ -150,6 +166,12 @@ class Runtime:
     def admit(self, event: Event) -> None:
         """Run one message to completion. If a node raised, `on_failure` is called after the pass."""
         topic, message = event
+        if message.t >= self.latest:
+            self.latest = message.t
+        elif topic != RESTART and not self._is_guarded:
+            with self._guarding(message):
+                self.admit(event)
+            return
         try:
             self._inputs[topic].emit(message)
         except KeyError:
@@ -166,8 +188,27 @@ class Runtime:
         if self.failure is not None:
             self.on_failure(self.failure)
 
-    def inject(self, passes: Passes) -> None:
+    @contextmanager
+    def _guarding(self, late: Message) -> Iterator[None]:
+        """While a late message runs, an input that takes none counts it, and what is passed on in its place."""
+        handlers = [link.handler for link in self._punctual]
+        for link in self._punctual:
+            link.handler = partial(link.unless_late, link.handler, late)
+        guards, self._is_guarded = [link.handler for link in self._punctual], True
+        try:
+            yield
+        finally:
+            self._is_guarded = False
+            for link, guard, handler in zip(self._punctual, guards, handlers, strict=True):
+                if link.handler is guard:  # unless its node has restarted or failed
+                    link.handler = handler
+
+    def inject(self, passes: Passes, late: Message | None = None) -> None:
         """`admit`, for a later part of a split graph."""
+        if late is not None:
+            with self._guarding(late):
+                self.inject(passes)
+            return
         self._emit_all(passes[0])
         self._drain_all()
         self._feed_back(passes[1:])
@@ -183,6 +224,7 @@ class Runtime:
 
     def restart(self) -> None:
         """Start every node afresh."""
+        self.latest = -math.inf
         for running in reversed(self._nodes):
             self._attempt(running, running.reopen, _STARTING)
 
@@ -284,6 +326,11 @@ class Runtime:
     def is_on_earth(self) -> bool:
         """Whether places may have a latitude. Of the nodes on another host, nothing is known."""
         return not self.plan.inputs or any("_earth_tied" in vars(running.operator) for running in self._nodes)
+
+    def earth(self) -> Earth | None:
+        """What the estimates' north and east are in, once that is known."""
+        tied = (vars(running.operator).get("_earth_tied") for running in reversed(self._nodes))
+        return Earth(self.plan.crs) if self.plan.crs else next(filter(None, tied), None)
 
     def tap(self, source: Source, handler: Handler) -> None:
         """One more sink, for an onlooker."""

@@ -32,6 +32,7 @@ class Crossing(Message, frozen=True):
     more: bool = False
     restart: bool = False
     ending: str = ""
+    is_late: bool = False
 
 
 class _End:
@@ -56,7 +57,7 @@ class Packer(_End):
     def next_pass(self) -> None:
         self._passes.append([])
 
-    def frames(self, t: float, restart: bool = False, ending: str = "") -> list[Crossing]:
+    def frames(self, t: float, restart: bool = False, ending: str = "", is_late: bool = False) -> list[Crossing]:
         """What has crossed since the last call, in frames of a safe size."""
         passes, self._passes = self._passes, [[]]
         if not (any(passes) or restart or ending):
@@ -71,7 +72,7 @@ class Packer(_End):
                     current, size = [[]], 0
                 current[-1].append(entry)
                 size += _weight(entry[1])
-        return [*frames, Crossing(t, self._fingerprint, next(self._numbers), current, False, restart, ending)]
+        return [*frames, Crossing(t, self._fingerprint, next(self._numbers), current, False, restart, ending, is_late)]
 
 
 def _weight(value: Any) -> int:

@@ -5,7 +5,7 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Container, Iterable, Iterator, Mapping, Sequence
 from typing import Self, cast
 
 import zmq
@@ -16,6 +16,7 @@ from reactivex.disposable import CompositeDisposable, Disposable
 from leadline.devices.driver import Devices
 from leadline.devices.spec import Spec
 from leadline.errors import LeadlineError, excerpt, suggest
+from leadline.live.ros import RosDriver
 from leadline.streams import wire
 from leadline.streams.fields import explain
 from leadline.streams.ledger import Ledger
@@ -66,7 +67,8 @@ class Receiver:
         self._ledger, self._topics = Ledger("network"), topics
         self._routes = {name.encode(): (name, wire.decoder(kind)) for name, kind in (topics or {}).items()}
         self._sequences = Sequences(self._ledger)
-        self._order = None if max_delay is None else Reorderer(topics or TOPICS, max_delay, self._ledger)
+        epoch = time.time() - time.monotonic()
+        self._order = None if max_delay is None else Reorderer(topics or TOPICS, max_delay, self._ledger, epoch)
         self._pending: deque[Event] = deque()
         self._correct: Callable[[list[Event]], Iterable[Event]] | None = None
         self._stopping = threading.Event()
@@ -75,14 +77,15 @@ class Receiver:
         self._owner = Sockets(security, self._ledger)
         try:
             self._sockets = [self._owner.bind(zmq.PULL, endpoint) for endpoint in listen]
-            self.endpoints = [socket.get_string(zmq.LAST_ENDPOINT) for socket in self._sockets]
+            self.endpoints = [self._owner.endpoint_of(socket) for socket in self._sockets]
             """Where it listens, with a port of * filled in."""
             for endpoint in subscribe:
                 self._sockets.append(self._owner.connect(zmq.SUB, endpoint))
                 for prefix in [b""] if topics is None else [name + b"\0" for name in self._routes]:
                     self._sockets[-1].subscribe(prefix)
             specs = [Spec.parse(device) for device in devices]
-            self._devices = Devices(specs, topics, bool(security and security.insecure), self._inlet(bool(specs)))
+            insecure = bool(security and security.insecure)
+            self._devices = Devices(specs, topics, insecure, self._inlet(bool(specs)), {"ros2": RosDriver})
             self._unstarted = list(self._devices.drivers)
         except BaseException:
             self._owner.close()
@@ -107,6 +110,18 @@ class Receiver:
             return True
 
         return send
+
+    def _admit_late(self, topics: Container[str]) -> None:
+        """Messages of these topics may come out behind later ones."""
+        if self._order:
+            self._order.late = topics
+
+    def _resume(self, last: Iterable[Event], sift: Callable[[Iterable[Event], Ledger], list[Event]]) -> None:
+        """Carry on from an earlier run, given the last message of each topic and what takes out repeats."""
+        correct = self._correct or list
+        self._correct = lambda events: sift(correct(events), self._ledger)
+        if self._order:
+            self._order.resume(last, time.monotonic())
 
     @property
     def _ledgers(self) -> list[Ledger]:

@@ -12,7 +12,7 @@ from leadline.navigation.arrays import Mask
 from leadline.navigation.beacons.scgp import borne_out_at_home, consistency, partition
 from leadline.navigation.beacons.spheres import vote_in_depth
 from leadline.navigation.beacons.voting import Tally, vote
-from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.contract import Operator, Output, optional, takes_late
 from leadline.operators.history import PoseHistory
 from leadline.operators.parameters import param
 from leadline.operators.ranging import MAX_BEACONS, Sifter, has_room
@@ -53,6 +53,7 @@ class Scgp(Sifter, Operator):
         self._windows: dict[str, list[Range]] = {}
         self._due, self._placed_until = math.inf, -math.inf
 
+    @takes_late
     def on_range(self, message: Range) -> None:
         if message.beacon in self._windows or has_room(self, len(self._windows)):
             window = self._windows.setdefault(message.beacon, [])
@@ -170,6 +171,7 @@ class BeaconVoting(Operator):
         self._ballots: dict[str, _Ballot] = {}
         self._changed: dict[str, None] = {}
 
+    @takes_late
     def on_range(self, message: PlacedRange) -> None:
         if message.beacon not in self._ballots and not has_room(self, len(self._ballots)):
             return

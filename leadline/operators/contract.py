@@ -47,11 +47,18 @@ class Input:
     type: type[Message]
     doc: str
     optional: bool
+    takes_late: bool = False
 
 
 def optional(handler: Method) -> Method:
     """Mark an `on_<port>` method as an input that a graph may leave unwired."""
     handler.__dict__["optional"] = True
+    return handler
+
+
+def takes_late(handler: Method) -> Method:
+    """Mark an `on_<port>` method as one that can use a message that comes after later ones, by up to 30 s."""
+    handler.__dict__["takes_late"] = True
     return handler
 
 
@@ -282,7 +289,8 @@ def inputs_of(owner: type) -> dict[str, Input]:
                 raise LeadlineError(
                     f"{owner.__name__}.{name} must be a plain method: send with self.<output>.emit(message)"
                 )
-            ports[name[3:]] = Input(carried, inspect.getdoc(method) or "", getattr(method, "optional", False))
+            marks = (getattr(method, mark, False) for mark in ("optional", "takes_late"))
+            ports[name[3:]] = Input(carried, inspect.getdoc(method) or "", *marks)
     return ports
 
 

@@ -4,7 +4,7 @@ import math
 
 from leadline.navigation.dead_reckoning import Increment, Reckoner
 from leadline.navigation.geometry import wrap
-from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.contract import Operator, Output, optional, takes_late
 from leadline.operators.parameters import param
 from leadline.operators.screening import FROZEN_COMPASS, LONGEST_STEADY_HEADING, Screen
 from leadline.streams.estimates import Pose, Step
@@ -32,9 +32,11 @@ class DeadReckoning(Operator):
         self._last_row: float | None = None
         self._began, self._noise_alone, self._has_moved = math.inf, 0.0, False
         self._time, self._turn_rate = -math.inf, 0.0
+        self._newest: dict[str, float] = {}
         self._has_attitude = self._needs_attitude = False
 
     @optional
+    @takes_late
     def on_odometry(self, row: Odometry) -> None:
         if self._in_order(row.t) and self._odometry.allows_odometry(row, self._last_row):
             self._last_row = row.t
@@ -42,6 +44,7 @@ class DeadReckoning(Operator):
             self._emit(row.t, self._reckoner.odometry(row.t, motion, wrap(row.turn), row.sigma, row.sigma_turn))
 
     @optional
+    @takes_late
     def on_attitude(self, attitude: Attitude) -> None:
         self._has_attitude = True
         self._turn_rate = attitude.turn_rate or 0.0
@@ -51,25 +54,27 @@ class DeadReckoning(Operator):
             return
         if self._compass.is_frozen(attitude.t, (attitude.heading,)):
             self.warn(FROZEN_COMPASS)
-        elif self._in_order(attitude.t):
-            t, heading = attitude.t, attitude.heading
+        elif (t := self._present("attitude", attitude.t)) is not None:
+            heading = attitude.heading
             self._emit(t, self._reckoner.attitude(t, attitude.roll, attitude.pitch, heading, attitude.sigma))
 
     @optional
+    @takes_late
     def on_depth(self, depth: Depth) -> None:
         if depth.depth < -3:
             self.warn("depths lie above the surface: depth is positive downwards")
         self._reckoner.set_depth(depth.t, depth.depth)
 
     @optional
+    @takes_late
     def on_dvl(self, dvl: Dvl) -> None:
-        if self._in_order(dvl.t) and not self._dvl.is_copy(dvl):
+        if (t := self._present("dvl", dvl.t)) is not None and not self._dvl.is_copy(dvl):
             velocity = (dvl.forward, dvl.starboard, dvl.down) if self._dvl.allows(dvl) else None
             sigma = self._dvl.speeds[dvl.reference].sigma(dvl.sigma)
-            increment = self._reckoner.dvl(dvl.t, velocity, sigma, dvl.reference == "bottom")
+            increment = self._reckoner.dvl(t, velocity, sigma, dvl.reference == "bottom")
             self._has_moved |= dvl.reference == "water" and bool(dvl.forward)  # its noise holds the unknown current
             self._needs_attitude |= increment is not None
-            self._emit(dvl.t, increment)
+            self._emit(t, increment)
 
     def finish(self) -> None:
         if self._time == -math.inf and self.is_needed:
@@ -79,6 +84,14 @@ class DeadReckoning(Operator):
 
         if not self._has_moved and self._time - self._began > _LONG_OUTAGE:
             self.warn("the vehicle never moved by more than its sensors' noise, and most aids need travel")
+
+    def _present(self, port: str, t: float) -> float | None:
+        """The time for which a reading is to hold. One that is late is still its sensor's best word on the present."""
+        if t < self._newest.get(port, -math.inf):
+            self.count("late")
+            return None
+        self._newest[port] = t
+        return max(self._time, *self._newest.values())
 
     def _in_order(self, t: float) -> bool:
         if t < self._time:

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from leadline.navigation.beacons.exploration import promise
 from leadline.navigation.geometry import rigid_fit
-from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.contract import Operator, Output, optional, takes_late
 from leadline.operators.parameters import param
 from leadline.streams.estimates import ActionScores, Ambiguity, HeadingCommand, PlacedRange, Pose, Vote
 
@@ -97,6 +97,7 @@ class FrameAlignment(Operator):
             self._fit = rigid_fit(own[kept], reference[kept])
             self._release()
 
+    @takes_late
     def on_range(self, message: PlacedRange) -> None:
         self._held.append(message)
         if len(self._held) > _MOST_HELD:

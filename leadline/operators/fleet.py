@@ -1,7 +1,7 @@
 """Which of a fleet's ranges belong to which vehicle."""
 
 from leadline.errors import excerpt
-from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.contract import Operator, Output, optional, takes_late
 from leadline.streams.estimates import Pose
 from leadline.streams.messages import Range
 
@@ -24,6 +24,7 @@ class FleetRanges(Operator):
         self._tracked: set[str] = set()
         self._names_are_shared = self._has_others = False
 
+    @takes_late
     def on_range(self, message: Range) -> None:
         name = message.vehicle or ""
         if name.lower() not in self._ports:
@@ -44,6 +45,7 @@ class FleetRanges(Operator):
         return is_named and not self._names_are_shared
 
     @optional
+    @takes_late
     def on_between(self, message: Range) -> None:
         """Ranges that are known to run between vehicles, to be counted"""
         self.count("between vehicles")

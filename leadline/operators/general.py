@@ -6,7 +6,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from leadline.errors import suggest
-from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.contract import Operator, Output, optional, takes_late
 from leadline.operators.history import PoseHistory
 from leadline.operators.parameters import param
 from leadline.streams.estimates import Batch, Pose, Posed
@@ -44,6 +44,7 @@ class Filter(Operator):
         bounded = self.minimum is not None or self.maximum is not None
         _require_field(self.field, message_type, ("float", "int") if bounded else ("float", "int", "bool", "text"))
 
+    @takes_late
     def on_message(self, message: Message) -> None:
         if self._passes(getattr(message, self.field)):
             self.out.emit(message)
@@ -80,6 +81,7 @@ class Throttle(Operator):
     def start(self) -> None:
         self._passed: dict[object, float] = {}
 
+    @takes_late
     def on_message(self, message: Message) -> None:
         key = getattr(message, self.per) if self.per else None
         # The allowance keeps 0.3 - 0.2 from counting as less than 0.1, also at epoch times.
@@ -137,11 +139,13 @@ class TimeShift(Operator):
     def start(self) -> None:
         self._waiting: deque[Message] = deque()
 
+    @takes_late
     def on_message(self, message: Message) -> None:
         self._waiting.append(replace(message, t=message.t + self.offset))
         self.on_clock(message)
 
     @optional
+    @takes_late
     def on_clock(self, message: Message) -> None:
         """Any stream that tells the time"""
         while self._waiting and (self._waiting[0].t <= message.t or len(self._waiting) > _MAX_HELD):
@@ -165,6 +169,7 @@ class PoseAt(Operator):
         self._poses = PoseHistory(self.history)
         self._waiting: deque[Message] = deque()
 
+    @takes_late
     def on_message(self, message: Message) -> None:
         self._waiting.append(message)
         self._release(message.t - self.max_wait)

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from leadline.errors import LeadlineError
 from leadline.navigation.estimators.integrity import Rival
 from leadline.navigation.models import noise
-from leadline.operators.contract import Emitter, Operator, Output, optional
+from leadline.operators.contract import Emitter, Operator, Output, optional, takes_late
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import crs_of_map
 from leadline.streams.earth import Earth, frame_named, local_frame
@@ -49,15 +49,18 @@ class LocalFix(Operator):
             raise LeadlineError(str(error)) from None
 
     @optional
+    @takes_late
     def on_fix(self, fix: Fix) -> None:
         self._pass_on(self._in_frame(fix), self.out)
 
     @optional
+    @takes_late
     def on_usbl(self, fix: Fix) -> None:
         """A second source of fixes"""
         self._pass_on(self._in_frame(fix), self.usbl_out)
 
     @optional
+    @takes_late
     def on_beacon_fix(self, fix: BeaconFix) -> None:
         if (placed := self._in_frame(fix)) is not None:
             self.beacon_fix_out.emit(replace(fix, north=placed.north, east=placed.east))

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from leadline.navigation.geometry import major_sigma
 from leadline.navigation.models import noise
-from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.contract import Operator, Output, optional, takes_late
 from leadline.operators.parameters import param
 from leadline.operators.ranging import has_room
 from leadline.streams.estimates import Pose, as_reply
@@ -33,6 +33,7 @@ class MovingBeacons(Operator):
         self._fixes: dict[str, deque[BeaconFix]] = {}
         self._held: dict[str, deque[Range]] = {}
 
+    @takes_late
     def on_range(self, message: Range) -> None:
         if message.beacon in self._fixes:
             self._held[message.beacon].append(message)
@@ -42,6 +43,7 @@ class MovingBeacons(Operator):
             self.fixed.emit(message)
 
     @optional
+    @takes_late
     def on_beacon_fix(self, fix: BeaconFix) -> None:
         """From local_fix"""
         if fix.north is None or fix.east is None:
@@ -98,6 +100,7 @@ class BeaconFromPose(Operator):
             self.count("not converged")
 
     @optional
+    @takes_late
     def on_range(self, message: Range) -> None:
         """The other vehicle's, which would take this one for a fixed beacon until it has reported a place"""
         if self._has_reported or message.beacon != self.beacon:

@@ -11,7 +11,7 @@ from leadline.errors import excerpt
 from leadline.navigation.arrays import Floats
 from leadline.navigation.beacons.ranging import RangeNoise
 from leadline.navigation.geometry import rotation
-from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.contract import Operator, Output, optional, takes_late
 from leadline.operators.history import PoseHistory
 from leadline.operators.parameters import param
 from leadline.operators.ranging import Placer
@@ -69,6 +69,7 @@ class PlaceRanges(Placer, Operator):
         self._gaps: deque[float] = deque(maxlen=9)
         self._outages: deque[tuple[float, float]] = deque(maxlen=64)
 
+    @takes_late
     def on_range(self, message: Range) -> None:
         if self.vehicle is None or (message.vehicle or "").lower() == self.vehicle.lower():
             self._noise.add(message.range, True)
@@ -84,6 +85,7 @@ class PlaceRanges(Placer, Operator):
         self._release(False)
 
     @optional
+    @takes_late
     def on_fix(self, fix: Fix) -> None:
         """From local_fix"""
         if fix.north is None or fix.east is None:
@@ -97,12 +99,14 @@ class PlaceRanges(Placer, Operator):
         self.on_pose(Pose(fix.t, fix.north, fix.east, self.transducer_depth))
 
     @optional
+    @takes_late
     def on_attitude(self, attitude: Attitude) -> None:
         """For the lever arm"""
         self.count("late", not self._turns.add(attitude.t, rotation(attitude.roll, attitude.pitch, attitude.heading)))
         self._release(False)
 
     @optional
+    @takes_late
     def on_depth(self, depth: Depth) -> None:
         """The antenna's, for heave and tide"""
         self.count("late", not self._depths.add(depth.t, np.array([0.0, 0.0, depth.depth])))

@@ -16,7 +16,7 @@ from leadline.navigation.estimators.integrity import Integrity
 from leadline.navigation.geometry import major_sigma
 from leadline.navigation.models import noise
 from leadline.navigation.rows import Rows
-from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.contract import Operator, Output, optional, takes_late
 from leadline.operators.parameters import param
 from leadline.operators.ranging import has_room
 from leadline.streams.estimates import (
@@ -72,6 +72,7 @@ class RangeOnlySlam(Operator):
         self._is_disputed = False
 
     @optional
+    @takes_late
     def on_depth(self, depth: Depth) -> None:
         self._last_depth = max(self._last_depth, depth.t)
         if not self._recent_depths or depth.t >= self._recent_depths[-1][0] + _DEPTH_SPACING:
@@ -88,6 +89,7 @@ class RangeOnlySlam(Operator):
         sigma = noise.range_sigma(message.sigma, self._noise.typical)
         return message.t, self._names[message.beacon], message.range, sigma, height
 
+    @takes_late
     def on_range(self, message: Range) -> None:
         if message.beacon not in self._names and not has_room(self, len(self._names), MAX_BEACONS):
             return
@@ -103,6 +105,7 @@ class RangeOnlySlam(Operator):
         self._all.add(self._row(message))
         self._now = max(self._now, heard_at(message))
 
+    @takes_late
     def on_trusted(self, message: Range) -> None:
         """The same ranges after data_sketch, from which the solve starts"""
         if message.beacon in self._names:
@@ -142,7 +145,10 @@ class RangeOnlySlam(Operator):
         place, course = window.position, cmath.phase(window.velocity) % math.tau
         estimate = place.real, place.imag, self._depth_at(now), course, nn, ne, ee
         converged = self._integrity.converged([bool(window.agrees)], sigma, modes=2 if self._is_disputed else 1)
-        self.pose.emit(Pose(now, *estimate, converged, _ANY_HEADING, sigma, self._frame, self._recoveries))
+        known, velocity = (_ANY_HEADING, sigma, self._frame, self._recoveries), complex(window.velocity)
+        self.pose.emit(
+            Pose(now, *estimate, converged, *known, velocity_north=velocity.real, velocity_east=velocity.imag)
+        )
 
     def _advance(self, window: Window, now: float) -> None:
         last = 2 * self.window * len(self._names)

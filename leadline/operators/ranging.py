@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from leadline.navigation.beacons.range_only.sketch import Sample, Sketcher
 from leadline.navigation.beacons.ranging import RangeNoise
 from leadline.navigation.models import noise
-from leadline.operators.contract import Component, Operator, Output, optional
+from leadline.operators.contract import Component, Operator, Output, optional, takes_late
 from leadline.operators.history import PoseHistory
 from leadline.operators.parameters import param
 from leadline.streams.estimates import PlacedRange, Pose, Reply, arm_of
@@ -51,11 +51,13 @@ class TravelTime(Operator):
         self._heard = self._impossible = 0
 
     @optional
+    @takes_late
     def on_range(self, message: Range) -> None:
         """Passes unchanged, so that a graph takes either kind"""
         self.out.emit(message)
 
     @optional
+    @takes_late
     def on_tof(self, tof: Tof) -> None:
         delay = self.turnaround.get(tof.beacon) if isinstance(self.turnaround, dict) else self.turnaround or 0.0
         self._heard += 1
@@ -139,6 +141,7 @@ class DataSketch(Sifter, Operator):
         self._poses: PoseHistory | None = None
         self._noise, self._due = RangeNoise(), math.inf
 
+    @takes_late
     def on_range(self, message: Range) -> None:
         if message.beacon not in self._sketchers:
             if not has_room(self, len(self._sketchers)):

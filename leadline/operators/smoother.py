@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from leadline.navigation.models import noise
 from leadline.navigation.rows import Rows
-from leadline.operators.contract import Operator, Output, Standalone, optional
+from leadline.operators.contract import Operator, Output, Standalone, optional, takes_late
 from leadline.operators.ekf.fixes import FixStage
 from leadline.operators.ekf.instruments import CompassStage, DepthStage
 from leadline.operators.ekf.motion import ConstantVelocity, OdometryMotion
@@ -127,11 +127,13 @@ class Smoother(Operator):
                 self._filter().send(message)
 
     @optional
+    @takes_late
     def on_fix(self, fix: Fix) -> None:
         if not self.is_linked:
             self._filter().send(fix)
 
     @optional
+    @takes_late
     def on_range(self, message: Range) -> None: ...
 
     @optional

@@ -7,6 +7,7 @@ from collections import deque
 import numpy as np
 
 from leadline.navigation.geometry import wrap
+from leadline.navigation.recent import Recent
 from leadline.navigation.rows import Rows
 from leadline.navigation.walls import hough
 from leadline.navigation.walls.curves import Curve, hits_of
@@ -14,13 +15,14 @@ from leadline.navigation.walls.extraction import Found, LineFinder
 from leadline.navigation.walls.mosaic import paint
 from leadline.navigation.walls.segmentation import Segmenter
 from leadline.navigation.walls.targets import Spot, TargetFinder
-from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.contract import Operator, Output, optional, takes_late
 from leadline.operators.parameters import param
 from leadline.streams.estimates import Pose, TrackPoint
 from leadline.streams.messages import Sonar
 from leadline.streams.sonar import Beam, Line, Mosaic, MountedSonar, Target
 
 _MAX_WAITING = 10_000
+_EARLY = 0.5  # s by which a beam may lie before the first pose
 
 
 class BeamSegmentation(Operator):
@@ -42,6 +44,7 @@ class BeamSegmentation(Operator):
         self._bin_size, self._short = 0.0, 0
         self._segmenter = Segmenter(None, None, None, 1)
 
+    @takes_late
     def on_sonar(self, sonar: Sonar) -> None:
         size = sonar.bin_size
         self._short = self._short + 1 if len(sonar.echoes) < 0.8 * self._segmenter.bins else 0
@@ -83,29 +86,34 @@ class WallExtraction(Operator):
         self._arm = 0j
         self._waiting: deque[Beam] = deque()
         self._pose: Pose | None = None
+        self._poses = Recent[Pose]()
         self._last = (0.0, 0j, 0.0, 0.0)
 
     def on_beam(self, beam: Beam) -> None:
         self._waiting.append(beam)
-        if self._pose and beam.t <= self._pose.t:
-            self._take(self._pose, self._pose)
+        if self._pose and beam.t < self._poses.at(beam.t).t - _EARLY:
+            self._waiting.pop()
+            self.count("late")
+        elif self._pose and beam.t <= self._pose.t:
+            self._take(*self._poses.around(beam.t)[:2], self._pose)
         elif len(self._waiting) > _MAX_WAITING:
             self._waiting.popleft()
             self.count("dropped")
 
     def on_pose(self, pose: Pose) -> None:
         """A track without jumps: the `track` of the wall_lines stage as feedback, or dead reckoning"""
-        self._take(self._pose or pose, pose)
+        self._take(self._pose or pose, pose, pose)
         self._pose = pose
+        self._poses.add(pose.t, pose)
 
-    def _take(self, before: Pose, after: Pose) -> None:
-        while self._waiting and self._waiting[0].t <= after.t:
+    def _take(self, before: Pose, after: Pose, now: Pose) -> None:
+        while self._waiting and self._waiting[0].t <= now.t:
             beam = self._waiting.popleft()
             back = min((after.t - beam.t) / (after.t - before.t), 1.0) if after.t > before.t else 0.0
             position = complex(after.north, after.east)
             position += back * (complex(before.north, before.east) - position)
             heading = after.heading + back * wrap(before.heading - after.heading)
-            self._last = after.t, complex(after.north, after.east), after.heading, beam.reach
+            self._last = now.t, complex(now.north, now.east), now.heading, beam.reach
             self._arm = complex(beam.arm_forward, beam.arm_starboard)
             if self._arm:
                 position += self._arm * cmath.exp(1j * heading)
@@ -122,6 +130,7 @@ class WallExtraction(Operator):
         t, position, heading, reach = self._last
         now, then = (spot.place - position) * cmath.exp(-1j * heading), self._arm + cmath.rect(spot.range, spot.bearing)
         sigmas = math.hypot(spot.sigma_along, bin_size / 2), spot.sigma_across
+        reach = max(reach, spot.range)  # the range setting may have changed since
         clutter = self._spotter.clutter(spot.range, reach, self._finder.step)
         sweep = self._finder.sweep
         self.targets.emit(Target(t, now.real, now.imag, *sigmas, spot.t, *cmath.polar(then), clutter, reach, sweep))

@@ -9,7 +9,7 @@ from leadline.navigation.beacons.spheres import Slants, survey, with_drift
 from leadline.navigation.geometry import mirrored
 from leadline.navigation.models import noise
 from leadline.navigation.rows import Rows
-from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.contract import Operator, Output, optional, takes_late
 from leadline.operators.parameters import param
 from leadline.operators.ranging import has_room
 from leadline.streams.estimates import Candidate, CheckedRange, PlacedRange, SurveyedBeacon, TrackPoint, Vote, crs_of
@@ -44,6 +44,7 @@ class BeaconSurvey(Operator):
         self._votes: dict[str, Vote] = {}
         self._fix_sigmas, self._tracked = Rows(1), -math.inf
 
+    @takes_late
     def on_range(self, message: PlacedRange) -> None:
         """From place_ranges"""
         if message.beacon in self._rows or has_room(self, len(self._rows)):
@@ -61,6 +62,7 @@ class BeaconSurvey(Operator):
             self._votes[vote.beacon] = vote
 
     @optional
+    @takes_late
     def on_fix(self, fix: Fix) -> None:
         """From local_fix, for their error and to tie the result to the Earth"""
         self._fix_sigmas.add([noise.stated(fix.sigma, noise.FIX_SIGMA)])

@@ -4,16 +4,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 from leadline.devices.parser import NoOptions, read_options
 from leadline.errors import LogError, excerpt, suggest
 from leadline.formats.csv_log import CsvLog, topic_of
 from leadline.formats.mapping import Source, is_mapping, read_mapping
+from leadline.formats.mcap.chain import RESUMES, Chain
 from leadline.formats.mcap.log import McapLog
 from leadline.formats.mcap.records import MAGIC
 from leadline.formats.recognition import FORMATS, ROS, Format, format_of, start_of
 from leadline.formats.record_log import RecordLog
 from leadline.formats.ros import topics as ros_topics
+from leadline.formats.ros.translator import Selection
 from leadline.formats.table_topic import TableTopic
 from leadline.formats.timeline import Span, check_clocks, whole_span
 from leadline.replay.corrections import Corrections
@@ -50,6 +53,8 @@ class Log:
         if hides_attitude:
             self.topics = [topic for topic in self.topics if topic != "attitude"]
         self.about = parts[0].content.about if len(parts) == 1 and parts[0].is_plain else {}
+        self.missing = "".join(part.content.missing for part in parts if isinstance(part.content, Chain))
+        """The earlier recording that this one carries on from, if that was not found."""
         self._correct(corrections, wanted)
         spans: dict[str, Span] = {}
         for part in parts:
@@ -99,8 +104,27 @@ def open_log(given: Paths, wanted: Wanted, corrections: Sequence[tuple[str, str]
     hides_attitude = False
     if wanted is not None and "attitude" not in wanted and any(one and any(one.lever_arm) for one in mountings):
         wanted, hides_attitude = {"attitude": Attitude, **wanted}, True
-    parts = [part for source in sources for part in _parts(source, wanted, ledger)]
+    parts = _joined([part for source in sources for part in _parts(source, wanted, ledger)], wanted, ledger)
     return Log(", ".join(map(str, paths)), parts, wanted, ledger, [*lines, *corrections], hides_attitude)
+
+
+def _joined(parts: list[Part], wanted: Wanted, ledger: Ledger) -> list[Part]:
+    """A recording that resumes others takes them in, whether or not they were named too."""
+    logs = {part.content.path.resolve(): part.content for part in parts if isinstance(part.content, McapLog)}
+
+    def opened(path: Path) -> McapLog:
+        return logs.get(path.resolve()) or McapLog(path, wanted, ledger)
+
+    resumed = [part for part in parts if isinstance(part.content, McapLog) and RESUMES in part.content.about]
+    chains = [(part, Chain(cast(McapLog, part.content), list(logs), opened)) for part in resumed]
+    taken = [log for _, chain in chains for log in chain.parts[:-1]]
+    parts = [part for part in parts if part.content not in taken]
+    for part, chain in chains:
+        if part.content not in taken:
+            part.content, part.names = chain, {topic: part.source.topic or topic for topic in chain.topics}
+            if chain.missing:
+                ledger.warn(f"it carries on from {excerpt(chain.missing)}, which was not found: give that file too")
+    return parts
 
 
 def _parts(source: Source, wanted: Wanted, ledger: Ledger) -> list[Part]:
@@ -126,6 +150,8 @@ def _folder(source: Source, wanted: Wanted, ledger: Ledger) -> list[Part]:
     if len(files) > MAX_FILES:
         raise LogError(f"{source.path} holds over {MAX_FILES} files: give the folder of one dive")
     kinds = {path: format_of(path) for path in files}
+    if files and all(path.name.startswith("part-") and path.suffix == ".mcap" for path in files):
+        raise LogError(f"{source.path} may hold several dives: name the last part of one, such as {files[-1]}")
     named = [path for path in files if not kinds[path] and topic_of(path, wanted or ())]
     tables = CsvLog.of(named, wanted, ledger)
     parts = [Part(tables, source, {topic: topic for topic in tables.topics})] if tables.topics else []
@@ -147,11 +173,10 @@ def _content(source: Source, kind: Format | None, wanted: Wanted, ledger: Ledger
         options = read_options(kind.options if kind else NoOptions, source.options)
     except ValueError as error:
         raise LogError(f"{source.where}: {error}") from None
+    uses_tf = source.mounting is None
     if kind is ROS and source.topic and source.message_type and (source.own_topic or "").startswith("/"):
-        choice = ros_topics.Selection(
-            str(source.own_topic), source.topic, source.message_type, source.origins, source.enu
-        )
-        return RecordLog(path, partial(ros_topics.read, path, options, selection=choice), None, ledger)
+        choice = Selection(str(source.own_topic), source.topic, source.message_type, source.origins, source.enu)
+        return RecordLog(path, partial(ros_topics.read, path, options, selection=choice, uses_tf=uses_tf), None, ledger)
     start = b"" if kind else start_of(path)
     is_mcap = not kind and MAGIC.startswith(start[: len(MAGIC)]) and bool(start or path.suffix == ".mcap")
     if kind or is_mcap:
@@ -162,7 +187,8 @@ def _content(source: Source, kind: Format | None, wanted: Wanted, ledger: Ledger
         if source.topic and source.message_type:
             wanted = {source.own_topic or source.topic: source.message_type}
         if kind:
-            return RecordLog(path, partial(kind.read, path, options), wanted, ledger, tell_unread=not source.topic)
+            read = partial(ros_topics.read, uses_tf=uses_tf) if kind is ROS else kind.read
+            return RecordLog(path, partial(read, path, options), wanted, ledger, tell_unread=not source.topic)
         return McapLog(path, wanted, ledger)
     if source.topic and source.message_type:
         if source.origins is not None and "t" not in source.origins:

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from leadline.graphs.plan import Plan
 from leadline.streams.estimates import Pose
 from leadline.streams.ledger import Ledger
-from leadline.streams.messages import RESTART, TOPICS, Event, Fix, Message
+from leadline.streams.messages import MAX_LATENESS, RESTART, TOPICS, Event, Fix, Message, Range, Tof
 
 _LISTED_PAUSES = 3
 _SHORTEST_SILENCE = 30.0  # s
@@ -21,7 +21,7 @@ def _channel(message: Message) -> Hashable:
 
 class _Pulse:
     def __init__(self, message: Message, delay: float) -> None:
-        self.latest, self.delay = message, delay
+        self.latest, self.delay, self.lateness = message, delay, 0.0
         self.first, self.count, self.excused = message.t, 1, -math.inf
         self.silent_after = self.first_silence = math.inf
         self.channels: tuple[float, set[Hashable]] = (math.nan, set())
@@ -73,9 +73,11 @@ class Pulses:
             self._stalled(topic, pulse, message)
         pulse.latest = message
         pulse.count += 1
+        if t < self._reviewed:
+            pulse.lateness = min(self._reviewed - t, MAX_LATENESS)
 
     def _stalled(self, topic: str, pulse: _Pulse, message: Message) -> None:
-        if message.t < pulse.latest.t - 1.0:
+        if message.t < pulse.latest.t - (MAX_LATENESS if isinstance(message, Range | Tof | Fix) else 1.0):
             self._ledger.warn(f"input '{topic}': its stamps went backwards; give messages in time order")
         elif message.t == pulse.latest.t and pulse.repeats(message):
             self._ledger.warn(f"input '{topic}': a stamp was repeated; if a message was logged twice, remove the copy")
@@ -91,7 +93,7 @@ class Pulses:
                 pulse.first, pulse.excused = pulse.first + gap, t
         for topic, pulse in pulses.items():
             last = pulse.latest.t
-            if t - max(last, pulse.excused) > pulse.patience and pulse.silent_after != last:
+            if t - max(last + pulse.lateness, pulse.excused) > pulse.patience and pulse.silent_after != last:
                 pulse.silent_after, pulse.first_silence = last, min(pulse.first_silence, last)
                 self._ledger.warn(f"input '{topic}' fell silent, first at t={pulse.first_silence:.1f}")
         self._began, self._reviewed, self._due = min(self._began, t), t, t + 1.0

@@ -101,7 +101,7 @@ class Run:
         except (Exception, KeyboardInterrupt) as error:
             self.error = error
         pulses.finish()
-        self.span = None if first is None else (first, t)
+        self.span = None if first is None else (first, max(t, self.runtime.latest))
         self._lap("messages")
 
     def finish(self, last: Iterable[tuple[Source, Message]] = ()) -> None:

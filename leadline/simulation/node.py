@@ -1,5 +1,7 @@
 """The simulator as a node."""
 
+from collections import deque
+
 from leadline.errors import suggest
 from leadline.operators.contract import Operator, Output, optional
 from leadline.operators.parameters import param
@@ -32,6 +34,7 @@ class Simulator(MapUser, Operator):
 
     scenario: str = param("lbl", f"One of {', '.join(SCENARIOS)}")
     false_ranges: float = param(0.3, "The share of ranges that are noise", minimum=0, maximum=1)
+    delays: dict[str, float] | None = param(None, "By how many seconds some outputs come late", minimum=0, maximum=3600)
 
     odometry = Output(Odometry)
     attitude = Output(Attitude)
@@ -52,10 +55,13 @@ class Simulator(MapUser, Operator):
 
     def check(self) -> None:
         super().check()
+        if unknown := set(self.delays or ()) - set(self._outputs()):
+            raise ValueError(f"there is no output '{min(unknown)}' to delay: {suggest(min(unknown), self._outputs())}")
         if self.scenario not in SCENARIOS:
             raise ValueError(f"unknown scenario '{self.scenario}': {suggest(self.scenario, SCENARIOS)}")
 
     def start(self) -> None:
+        self._held: dict[str, deque[Message]] = {topic: deque() for topic in self.delays or ()}
         if self.map is None:
             self._dive = SCENARIOS[self.scenario](self.random, self.false_ranges)
         else:
@@ -66,7 +72,13 @@ class Simulator(MapUser, Operator):
         if message.t > MAX_DURATION:
             raise ValueError(f"a dive starts at t=0 and lasts {MAX_DURATION:.0f} s at most: start the clock at 0")
         for topic, simulated in self._dive.until(message.t):
-            getattr(self, topic).emit(simulated)
+            if topic in self._held:
+                self._held[topic].append(simulated)
+            else:
+                getattr(self, topic).emit(simulated)
+        for topic, delay in (self.delays or {}).items():
+            while self._held[topic] and self._held[topic][0].t + delay <= message.t:
+                getattr(self, topic).emit(self._held[topic].popleft())
 
     @optional
     def on_command(self, command: HeadingCommand) -> None:

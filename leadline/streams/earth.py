@@ -95,3 +95,12 @@ class Earth:
 
     def placing(self, emit: Callable[[M], None]) -> Callable[[M], None]:
         return lambda message: emit(self.placed(message))
+
+
+def moved_by(latitude: float, longitude: float, step: complex) -> tuple[float, float]:
+    """After a short step of north + i east, m, on WGS 84."""
+    radius, squared_eccentricity = 6378137.0, 0.00669437999014
+    flattening = 1 - squared_eccentricity * math.sin(math.radians(latitude)) ** 2
+    meridian = radius * (1 - squared_eccentricity) / flattening**1.5
+    parallel = radius * max(math.cos(math.radians(latitude)), 1e-9) / flattening**0.5
+    return latitude + math.degrees(step.real / meridian), longitude + math.degrees(step.imag / parallel)

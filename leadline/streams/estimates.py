@@ -2,7 +2,7 @@
 
 from typing import ClassVar, Literal
 
-from leadline.streams.messages import Fix, Floats, Message, Multibeam, Name, Range, Tof
+from leadline.streams.messages import Fix, Floats, Message, Multibeam, Name, Range, Sonar, Tof
 from leadline.streams.sonar import MountedSonar
 
 UNKNOWN = 1e12
@@ -31,6 +31,8 @@ class Pose(Message, frozen=True):
     latitude: float | None = None
     longitude: float | None = None
     true_heading: float | None = None
+    velocity_north: float | None = None
+    velocity_east: float | None = None
 
 
 class TrackPoint(Message, frozen=True):
@@ -176,6 +178,15 @@ class MountedMultibeam(Multibeam, frozen=True):
     arm_forward: float = 0.0
     arm_starboard: float = 0.0
     arm_down: float = 0.0
+
+
+MOUNTED: dict[type[Message], type[Message]] = {
+    Range: Reply,
+    Tof: MountedTof,
+    Multibeam: MountedMultibeam,
+    Sonar: MountedSonar,
+}
+"""What a sensor's message is read as, where it comes with the field `arm_forward`."""
 
 
 def arm_of(message: Message) -> tuple[float, float, float]:

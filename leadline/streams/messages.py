@@ -41,6 +41,9 @@ class Untyped(Message, frozen=True):
     fields: dict[str, Any]
 
 
+MAX_LATENESS = 30.0
+"""By how much a live message may come after later ones, and still be used, s."""
+
 RESTART = "leadline/restart"
 """The topic of a Tick that says: the stream began on a false clock, so start every node afresh."""
 

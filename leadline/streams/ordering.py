@@ -3,16 +3,18 @@
 import heapq
 import threading
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import partial
 from typing import TypeVar
 
 from reactivex import Observable, abc
 from reactivex.disposable import CompositeDisposable
 
+from leadline.errors import LeadlineError, excerpt, suggest
 from leadline.streams.messages import Event, Message
 
 M = TypeVar("M", bound=Message)
+_LONGEST_DELAY = 3600.0  # s
 
 
 def merge_events(streams: Iterable[Iterable[Event]]) -> Iterator[Event]:
@@ -58,3 +60,24 @@ def merge_by_time(*sources: Observable[M]) -> Observable[M]:
         )
 
     return Observable(subscribe)
+
+
+def delayed(events: Iterable[Event], delays: Mapping[str, float]) -> Iterator[Event]:
+    """In the order in which they would arrive, if some topics took so many seconds longer."""
+    held: list[tuple[float, int, Event]] = []
+    for number, event in enumerate(events):
+        while held and held[0][0] < event[1].t:
+            yield heapq.heappop(held)[2]
+        if delay := delays.get(event[0]):
+            heapq.heappush(held, (event[1].t + delay, number, event))
+        else:
+            yield event
+    yield from (event for _, _, event in sorted(held))
+
+
+def check_delays(delays: Mapping[str, float], topics: Collection[str]) -> None:
+    for topic, delay in delays.items():
+        if topic not in topics:
+            raise LeadlineError(f"there is no topic {excerpt(topic)} to delay: {suggest(topic, topics)}")
+        if not 0 <= delay <= _LONGEST_DELAY:
+            raise LeadlineError(f"a delay is from 0 to {_LONGEST_DELAY:.0f} s, not {delay:g}")

@@ -12,6 +12,7 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from leadline.errors import LeadlineError, excerpt
+from leadline.streams import relay
 from leadline.streams.ledger import Ledger
 
 HARD_FRAME_LIMIT = 32 * 2**20  # ZeroMQ disconnects a peer that sends more, before anything is allocated
@@ -112,6 +113,7 @@ class Sockets:
         self._open: list[Socket] = []
         self._monitors: list[Socket] = []
         self._handshakes: list[tuple[Socket, str]] = []
+        self._relays: dict[str, relay.Relay] = {}
         self._authenticator: Any = None
         self.connected, self.refusal = False, ""
 
@@ -144,12 +146,29 @@ class Sockets:
             self._authenticate(Path(security.allow))
             socket.curve_secretkey, socket.curve_server = _read_key(security.key, "secret"), True
         try:
-            socket.bind(endpoint)
-        except zmq.ZMQError as error:
-            raise LeadlineError(
-                f"cannot bind {endpoint}: {zmq.strerror(error.errno or 0)}; choose another endpoint"
-            ) from None
+            socket.bind(self._relayed(endpoint) if kind == zmq.PULL and relay.is_available() else endpoint)
+        except (zmq.ZMQError, OSError) as error:
+            why = zmq.strerror(error.errno) if error.errno else str(error)
+            raise LeadlineError(f"cannot bind {endpoint}: {why}; choose another endpoint") from None
+        if front := self._relays.get(socket.get_string(zmq.LAST_ENDPOINT)):
+            front.start()
         return socket
+
+    def _relayed(self, endpoint: str) -> str:
+        front = relay.Relay(endpoint, self._count_disconnection)
+        self._relays[front.inner] = front
+        return front.inner
+
+    def _count_disconnection(self) -> None:
+        self._ledger.counts["oversized frames"] += 1
+        self._ledger.warn(
+            f"a sender was disconnected for a frame of over {HARD_FRAME_LIMIT // 2**20} MiB, which is lost"
+        )
+
+    def endpoint_of(self, socket: Socket) -> str:
+        """With a port of * filled in."""
+        bound = socket.get_string(zmq.LAST_ENDPOINT)
+        return self._relays[bound].endpoint if bound in self._relays else bound
 
     def _authenticate(self, allowed: Path) -> None:
         from zmq.auth.thread import ThreadAuthenticator
@@ -210,6 +229,8 @@ class Sockets:
             return True
         if self._authenticator:
             self._authenticator.stop()
+        for front in self._relays.values():
+            front.close()
         started = time.monotonic()
         for socket in self._open:
             socket.disable_monitor()

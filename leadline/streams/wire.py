@@ -7,14 +7,17 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import msgspec
+import numpy as np
 
 from leadline.caching import per_class
 from leadline.errors import LeadlineError, excerpt
 from leadline.streams.catalogue import MESSAGE_TYPES
-from leadline.streams.fields import build, columns, decode_array, encode_numpy, explain
+from leadline.streams.estimates import MOUNTED
+from leadline.streams.fields import build, columns, decode_array, encode_numpy, explain, kind_of
 from leadline.streams.messages import TOPICS, Message, Untyped
 
 MAX_FRAME_BYTES = 2 * 2**20
+MISSING = "_missing"
 TOPIC_PATTERN = re.compile(r"[^\x00-\x1f\x7f]{1,128}")
 DECODE_ERRORS = (ValueError, TypeError, OverflowError, RecursionError, msgspec.DecodeError)
 
@@ -79,6 +82,23 @@ def framer(topic: str, message_type: type[Message], source: str) -> Framer:
     return refill
 
 
+def without_gaps(fields: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no nan, and Foxglove's schemas allow no null. So a missing number is 0, with its place listed."""
+    for name, value in list(fields.items()):
+        if isinstance(value, list | np.ndarray) and kind_of(value) == "floats" and np.asarray(value).dtype.kind in "fO":
+            numbers = np.array(value, np.float64)
+            if len(gaps := np.flatnonzero(np.isnan(numbers))):
+                fields[name], fields[name + MISSING] = np.nan_to_num(numbers), gaps
+    return fields
+
+
+def _with_gaps(fields: dict[str, Any]) -> dict[str, Any]:
+    for key in [key for key in fields if key.endswith(MISSING) and isinstance(fields.get(key[: -len(MISSING)]), list)]:
+        gaps, name = set(fields.pop(key)), key[: -len(MISSING)]
+        fields[name] = [None if place in gaps else value for place, value in enumerate(fields[name])]
+    return fields
+
+
 @per_class
 def decoder(message_type: type[Message], encoding: str = "msgpack") -> Callable[[bytes], Message]:
     """The checked decoder of a type. It raises ValueError, in plain words, for anything else."""
@@ -87,13 +107,16 @@ def decoder(message_type: type[Message], encoding: str = "msgpack") -> Callable[
 
     def carefully(payload: bytes) -> Message:
         try:
-            return build(message_type, loose(payload))
+            return build(message_type, _with_gaps(loose(payload)))
         except DECODE_ERRORS as error:
             raise ValueError(explain(error)) from None
 
     if message_type is Untyped:
         return carefully
-    typed = codec.Decoder(message_type, dec_hook=decode_array).decode
+    if encoding == "json" and any(column.kind == "floats" for column in columns(message_type)):
+        typed = carefully
+    else:
+        typed = codec.Decoder(message_type, dec_hook=decode_array).decode
     bounded = message_type in TOPICS.values()
     unbounded = [] if bounded else [column.name for column in columns(message_type) if column.kind == "float"]
 
@@ -106,4 +129,7 @@ def decoder(message_type: type[Message], encoding: str = "msgpack") -> Callable[
             return carefully(payload)
         return message
 
-    return decode
+    if message_type not in MOUNTED:
+        return decode
+    mounted = decoder(MOUNTED[message_type], encoding)
+    return lambda payload: mounted(payload) if b"arm_forward" in payload else decode(payload)

@@ -74,11 +74,14 @@ def test_a_serial_port_that_is_unplugged_and_plugged_in_again(tmp_path, kind, da
 
 def test_a_ping360_is_asked_round_and_round_and_its_motor_is_stopped():
     sonar, address = bound()
-    parser, asked = PingParser(), []
+    parser, asked, breaks = PingParser(), [], []
 
     def answer():
         while not asked or asked[-1].message_id == 2601:
             data, host = sonar.recvfrom(100)
+            if not data:
+                breaks.append(len(asked))
+                continue
             list(map(parser.parse_byte, data))
             asked.append(parser.rx_msg)
             if asked[-1].message_id == 2601 and len(asked) < 26:
@@ -92,6 +95,7 @@ def test_a_ping360_is_asked_round_and_round_and_its_motor_is_stopped():
         thread.join()
     assert np.degrees(np.unwrap([beam.bearing for beam in beams])) == pytest.approx(18 * np.arange(25))
     assert (1200 * beams[0].bin_size, asked[-1].message_id) == (pytest.approx(18), 2903)
+    assert breaks == [0]  # an empty datagram stops a sonar that was left scanning by itself
 
 
 def test_the_bridge_passes_nmea_on_and_the_first_device_keeps_a_shared_topic():
@@ -134,7 +138,7 @@ def test_the_position_is_sent_only_while_the_filter_is_converged(monkeypatch):
     thread = threading.Thread(target=leadline.run, args=["beacon-slam"], kwargs=options)
 
     def sentences(quality):
-        gga, hdt = map(pynmeagps.NMEAReader.parse, plotter.recv(999).splitlines(True))
+        gga, _, _, hdt = map(pynmeagps.NMEAReader.parse, plotter.recv(999).splitlines(True))
         return gga.quality == quality and (gga, hdt)
 
     def packet(fix_type):

@@ -1,11 +1,13 @@
 """An MCAP file of MessagePack or JSON channels, as a log."""
 
 import struct
+import zlib
 from collections.abc import Iterator, Mapping
 from itertools import groupby
 from pathlib import Path
 
 from leadline.errors import LogError, excerpt, suggest
+from leadline.formats.foxglove import PREFIX as FOXGLOVE_PREFIX
 from leadline.formats.mcap import records as mcap_records
 from leadline.formats.mcap.records import Fields
 from leadline.formats.mcap.writer import FORMAT_VERSION, METADATA, SCHEMA_PREFIX
@@ -40,6 +42,11 @@ class McapLog:
             if times := [*times, *self.spans.get(topic, ())]:
                 self.spans[topic] = min(times), max(times)
 
+    @property
+    def fingerprint(self) -> str:
+        ends = b"".join(body for number in sorted(self._ends) for body in self._ends[number])
+        return f"{self._total}:{zlib.crc32(ends):08x}"
+
     def _scan(self) -> None:
         latest = b""
         for opcode, body in mcap_records.records(self.path, self.ledger.warn):
@@ -66,6 +73,8 @@ class McapLog:
     def _route(self, number: int, wanted: Mapping[str, type[Message]] | None) -> tuple[str, wire.Decoder] | None:
         topic, encoding, schema = self._channels[number]
         topic = topic.removeprefix("/")
+        if topic.startswith(FOXGLOVE_PREFIX) and encoding == "protobuf":  # only a picture of the other topics
+            return None
         if encoding not in ("msgpack", "json") or not wire.TOPIC_PATTERN.fullmatch(topic):
             self.ledger.warn(f"topic {excerpt(topic)} in {excerpt(encoding)} was not read: only msgpack and json are")
         elif topic == RESTART:

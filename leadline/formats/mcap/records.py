@@ -85,6 +85,13 @@ def records(path: Path, warn: Callable[[str], None]) -> Iterator[Record]:
     warn(f"{path.name} was not closed, as after a crash or a power cut{unread}. Everything before the cut was read")
 
 
+def is_closed(path: Path) -> bool:
+    with path.open("rb") as file:
+        size = file.seek(0, 2)
+        file.seek(max(size - len(MAGIC), 0))
+        return size > len(MAGIC) and file.read() == MAGIC
+
+
 def _unpacked(chunk: bytes, most: int, path: Path) -> bytes:
     fields = Fields(chunk)
     _, _, size, crc = (fields.number(code) for code in "QQQI")

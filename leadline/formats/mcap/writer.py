@@ -33,6 +33,7 @@ def _schema(message: Message) -> bytes:
     """Plain types only, with no unions: Foxglove and Lichtblick refuse the rest."""
     layout = columns_of(message)
     properties = {column.name: _SCHEMAS[column.kind] for column in layout}
+    properties |= {column.name + wire.MISSING: _SCHEMAS["bytes"] for column in layout if column.kind == "floats"}
     required = [column.name for column in layout if column.required]
     return json.dumps({"type": "object", "properties": properties, "required": required}).encode()
 
@@ -61,8 +62,19 @@ class McapWriter:
             name = topic if isinstance(message, Untyped) else SCHEMA_PREFIX + type(message).__name__
             schema = self._writer.register_schema(name, "jsonschema", _schema(message))
             self._channels[topic] = self._writer.register_channel(topic, "json" if self._as_json else "msgpack", schema)
-        data = _json(wire.fields_of(message)) if self._as_json else wire.encode(message)
-        nanoseconds = min(max(round(message.t * 1e9), 0), 2**63 - 1)
+        data = _json(wire.without_gaps(wire.fields_of(message))) if self._as_json else wire.encode(message)
+        self._add(topic, message.t, data)
+
+    def write_picture(self, topic: str, t: float, picture: Any) -> None:
+        """A message of Foxglove's SDK."""
+        if topic not in self._channels:
+            its = picture.get_schema()
+            schema = self._writer.register_schema(its.name, its.encoding, its.data)
+            self._channels[topic] = self._writer.register_channel(f"/{topic}", "protobuf", schema)
+        self._add(topic, t, picture.encode())
+
+    def _add(self, topic: str, t: float, data: bytes) -> None:
+        nanoseconds = min(max(round(t * 1e9), 0), 2**63 - 1)
         self._writer.add_message(self._channels[topic], nanoseconds, data, nanoseconds, self._count % 2**32)
         self._count += 1
 

@@ -4,19 +4,25 @@ import bz2
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import zstandard
 
 from leadline.devices.parser import skip_damaged
 from leadline.errors import LeadlineError, LogError, excerpt
 from leadline.extras import require
 from leadline.formats.mcap import records as mcap_records
 from leadline.formats.mcap.records import MAGIC, MAX_RECORD_BYTES, Fields
+from leadline.formats.ros.definitions import LAYOUTS, PARTS
 from leadline.streams.ledger import Ledger
 
 _ROS1, _SQLITE = b"#ROSBAG V2.0\n", b"SQLite format 3\0"
 _MOST_DEFINITION = 256 * 1024
 _MOST_RETRIES = 2000
+_ZSTD, _MOST_MESSAGE, _PIECE = b"\x28\xb5\x2f\xfd", 64 * 2**20, 2**16
 
 
 class Channel(NamedTuple):
@@ -35,6 +41,16 @@ def recognises(start: bytes) -> bool:
     return start.startswith((_ROS1, _SQLITE)) or profile in (b"\4\0\0\0ros1", b"\4\0\0\0ros2")
 
 
+def holds_ros(path: Path) -> bool:
+    """For an MCAP file that names no profile: whether its first channel is in one of ROS's encodings."""
+    with suppress(LogError, ValueError, struct.error):
+        for opcode, body in islice(mcap_records.records(path, lambda _: None), _MOST_RETRIES):
+            if opcode == mcap_records.CHANNEL:
+                fields = Fields(body[4:])
+                return (fields.text(), fields.text())[1] in ("cdr", "ros1")
+    return False
+
+
 def is_bag_folder(path: Path) -> bool:
     with suppress(OSError), (path / "metadata.yaml").open("rb") as file:
         return b"rosbag2_bagfile_information" in file.read(4096)
@@ -42,7 +58,20 @@ def is_bag_folder(path: Path) -> bool:
 
 
 def raw_messages(path: Path, ledger: Ledger) -> Iterator[Raw]:
+    """A bag may compress each message by itself, and a lone file of it does not say so. No CDR starts as zstd does."""
     require("rosbags")
+    for channel, arrived, data in _stored(path, ledger):
+        if data[:4] == _ZSTD and not channel.is_ros1:
+            try:
+                pieces = zstandard.ZstdDecompressor().read_to_iter(data, write_size=_PIECE)
+                data = b"".join(islice(pieces, _MOST_MESSAGE // _PIECE))
+            except zstandard.ZstdError:
+                skip_damaged(ledger)
+                continue
+        yield channel, arrived, data
+
+
+def _stored(path: Path, ledger: Ledger) -> Iterator[Raw]:
     if path.is_dir():
         files = sorted(path.glob("*.mcap"), key=lambda file: (len(file.name), file.name))
         for file in files:
@@ -126,9 +155,19 @@ def _from_index(path: Path, is_ros1: bool, ledger: Ledger) -> Iterator[Raw]:
             ledger.warn(f"{missing} messages in or next to a damaged part were skipped")
 
 
-def decoder(channel: Channel) -> Callable[[bytes], Any]:
-    """By the definition in the bag, or failing that the standard one. Raises ValueError if there is neither."""
+def _store_of(layout: str, kind: str) -> Any:
     types = require("rosbags.typesys")
+    store = types.get_typestore(types.Stores.LATEST)
+    for name, fields in (PARTS | {kind: layout}).items():
+        store.register(types.get_types_from_msg(fields.replace(", ", "\n"), name))
+    return store
+
+
+def decoder(channel: Channel) -> Callable[[bytes], Any]:
+    """By the definition in the bag, or failing that a known one. Raises ValueError if there is neither."""
+    types = require("rosbags.typesys")
+    if not channel.definition and channel.type in LAYOUTS:
+        return partial(_by_any, [_store_of(layout, channel.type) for layout in LAYOUTS[channel.type]], channel.type)
     try:
         store = types.get_typestore(types.Stores.EMPTY if channel.definition else types.Stores.LATEST)
         if channel.definition:
@@ -136,5 +175,17 @@ def decoder(channel: Channel) -> Callable[[bytes], Any]:
         store.get_msgdef(channel.type)
     except Exception:
         raise ValueError(f"the bag holds no usable definition of {channel.type}") from None
+    if not channel.definition and channel.type == "sensor_msgs/msg/Range":  # it gained a field in Iron
+        return partial(_by_any, [types.get_typestore(types.Stores.ROS2_HUMBLE), store], channel.type)
     decode = store.deserialize_ros1 if channel.is_ros1 else store.deserialize_cdr
     return lambda data: decode(data, channel.type)
+
+
+def _by_any(stores: list[Any], kind: str, data: bytes) -> Any:
+    """By the layout that fits the message's length. That one is tried first from then on."""
+    for store in stores:
+        with suppress(Exception):
+            message = store.deserialize_cdr(data, kind)
+            stores.insert(0, stores.pop(stores.index(store)))
+            return message
+    raise ValueError

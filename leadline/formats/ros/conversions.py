@@ -7,11 +7,12 @@ The marine types have our axes.
 import cmath
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from leadline.devices.parser import Water
+from leadline.devices.waterlinked import beam_fields
 from leadline.navigation.geometry import heading_rate, wrap
 from leadline.streams.messages import Floats
 
@@ -30,6 +31,15 @@ def euler_angles(q: Any) -> tuple[float, float, float]:
         math.asin(min(1.0, max(-1.0, 2 * (w * y - z * x) / norm))),
         math.atan2(2 * (w * z + x * y), norm - 2 * (y * y + z * z)),
     )
+
+
+def is_ned(frame: str) -> bool:
+    return frame.endswith(("_ned", "_frd"))
+
+
+def _each(values: Any, count: int) -> Floats:
+    """One for each beam, from an array that may hold none, or one for all."""
+    return np.broadcast_to(np.asarray(values, np.float64) if len(values) else 0.0, count)
 
 
 def _sigma(*variances: float) -> float | None:
@@ -61,20 +71,22 @@ def _velocity(vector: Any, hand: int, valid: bool, covariance: Any) -> dict[str,
 
 
 class RosTopic:
-    """One topic of a bag."""
+    """One ROS topic."""
 
     def __init__(self, water: Water, enu: bool | None = None) -> None:
         self._water, self._enu = water, enu
+        self.is_placed = False
+        """Whether /tf_static says how its sensor is mounted."""
         self._before: tuple[complex, float] | None = None
 
-    def _hand(self, message: Any) -> int:
-        enu = not message.header.frame_id.endswith(("_ned", "_frd")) if self._enu is None else self._enu
+    def hand(self, message: Any) -> int:
+        enu = not is_ned(message.header.frame_id) if self._enu is None else self._enu
         return -1 if enu else 1
 
     def imu(self, imu: Any) -> Found:
         if imu.orientation_covariance[0] < 0:
             raise ValueError("it holds no orientation")
-        hand, (roll, pitch, yaw), spin = self._hand(imu), euler_angles(imu.orientation), imu.angular_velocity
+        hand, (roll, pitch, yaw), spin = self.hand(imu), euler_angles(imu.orientation), imu.angular_velocity
         rate = hand * heading_rate(roll, pitch, spin.y, spin.z)
         has_gyro = imu.angular_velocity_covariance[0] >= 0 and (spin.x or spin.y or spin.z)
         yield (
@@ -96,7 +108,7 @@ class RosTopic:
         yield "fix", {"latitude": fix.latitude, "longitude": fix.longitude, "sigma": sigma, "valid": valid}
 
     def odometry(self, odometry: Any) -> Found:
-        pose, before, hand = odometry.pose.pose, self._before, self._hand(odometry)
+        pose, before, hand = odometry.pose.pose, self._before, self.hand(odometry)
         place, yaw = self._before = complex(pose.position.x, pose.position.y), euler_angles(pose.orientation)[2]
         moved = (place - before[0]) * cmath.exp(-1j * before[1]) if before else 0j
         turn = wrap(yaw - before[1]) if before else 0.0
@@ -104,7 +116,27 @@ class RosTopic:
 
     def twist(self, twist: Any) -> Found:
         variances = twist.twist.covariance[[0, 7]]
-        yield "dvl", _velocity(twist.twist.twist.linear, self._hand(twist), variances[0] >= 0, variances)
+        yield "dvl", _velocity(twist.twist.twist.linear, self.hand(twist), variances[0] >= 0, variances)
+
+    def plain_twist(self, twist: Any) -> Found:
+        yield "dvl", _velocity(twist.twist.linear, self.hand(twist), True, [0.0])
+
+    def single_range(self, echo: Any) -> Found:
+        """It looks along its frame's x axis. With no such frame known, it is taken for an altimeter."""
+        direction = np.array([[1.0, 0.0, 0.0] if self.is_placed else [0.0, 0.0, 1.0]])
+        is_echo = echo.min_range <= echo.range < (echo.max_range or math.inf)
+        yield "multibeam", _fan(direction, np.array([echo.range]), is_echo)
+
+    def water_linked(self, dvl: Any) -> Found:
+        yield "dvl", _velocity(dvl.velocity, 1, dvl.velocity_valid, [dvl.fom**2])
+        if beams := beam_fields((one.id, one.distance, one.valid) for one in dvl.beams):
+            yield "multibeam", beams
+
+    def ping360(self, echo: Any) -> Found:
+        echoes = np.asarray(echo.intensities, np.uint8)
+        if not len(echoes):
+            raise ValueError("it holds no echoes")
+        yield "sonar", {"bearing": self.hand(echo) * echo.angle, "bin_size": echo.range / len(echoes), "echoes": echoes}
 
     def pressure(self, pressure: Any) -> Found:
         sigma = _sigma(pressure.variance / self._water.pascals_per_metre**2)
@@ -118,11 +150,13 @@ class RosTopic:
             yield "multibeam", _fan(directions, dvl.range, True)
 
     def ranges(self, ping: Any) -> Found:
-        yield "multibeam", _fan(_vectors(ping.beam_unit_vec), ping.ranges, _unflagged(ping))
+        yield (
+            "multibeam",
+            _fan(np.broadcast_to(_vectors(ping.beam_unit_vec), (len(ping.ranges), 3)), ping.ranges, _unflagged(ping)),
+        )
 
     def detections(self, ping: Any) -> Found:
-        across = np.asarray(ping.rx_angles, np.float64)
-        along = np.asarray(ping.tx_angles, np.float64) if len(ping.tx_angles) else np.zeros_like(across)
+        across, along = (_each(angles, len(ping.two_way_travel_times)) for angles in (ping.rx_angles, ping.tx_angles))
         # Each angle is measured from the plane of its own array, so a beam lies where two cones meet.
         down = np.sqrt(np.maximum(1 - np.sin(across) ** 2 - np.sin(along) ** 2, 0.0))
         ranges = np.asarray(ping.two_way_travel_times, np.float64) * (ping.ping_info.sound_speed or 1500.0) / 2
@@ -157,22 +191,35 @@ class RosTopic:
         yield (
             "sonar",
             {
-                "bearing": self._hand(cloud) * cmath.phase(places[-1]),
+                "bearing": self.hand(cloud) * cmath.phase(places[-1]),
                 "bin_size": abs(complex(steps.mean())),
                 "echoes": echoes.clip(0, 255),
             },
         )
 
 
-CONVERTERS: dict[str, Callable[[RosTopic, Any], Found]] = {
-    "sensor_msgs/msg/Imu": RosTopic.imu,
-    "sensor_msgs/msg/NavSatFix": RosTopic.fix,
-    "sensor_msgs/msg/FluidPressure": RosTopic.pressure,
-    "sensor_msgs/msg/PointCloud": RosTopic.beam_of_points,
-    "nav_msgs/msg/Odometry": RosTopic.odometry,
-    "geometry_msgs/msg/TwistWithCovarianceStamped": RosTopic.twist,
-    "marine_acoustic_msgs/msg/Dvl": RosTopic.dvl,
-    "marine_acoustic_msgs/msg/SonarRanges": RosTopic.ranges,
-    "marine_acoustic_msgs/msg/SonarDetections": RosTopic.detections,
-    "marine_acoustic_msgs/msg/RawSonarImage": RosTopic.raw_image,
+class Converter(NamedTuple):
+    convert: Callable[[RosTopic, Any], Found]
+    topic: str
+    """What it chiefly gives."""
+    rank: int = 0
+    """Of two types that give one topic, the lower is preferred."""
+    has_our_axes: bool = False
+
+
+CONVERTERS = {
+    "sensor_msgs/msg/Imu": Converter(RosTopic.imu, "attitude"),
+    "sensor_msgs/msg/NavSatFix": Converter(RosTopic.fix, "fix"),
+    "sensor_msgs/msg/FluidPressure": Converter(RosTopic.pressure, "depth"),
+    "sensor_msgs/msg/PointCloud": Converter(RosTopic.beam_of_points, "sonar"),
+    "sensor_msgs/msg/Range": Converter(RosTopic.single_range, "multibeam", 2),
+    "nav_msgs/msg/Odometry": Converter(RosTopic.odometry, "odometry"),
+    "geometry_msgs/msg/TwistWithCovarianceStamped": Converter(RosTopic.twist, "dvl"),
+    "geometry_msgs/msg/TwistStamped": Converter(RosTopic.plain_twist, "dvl", 2),
+    "marine_acoustic_msgs/msg/Dvl": Converter(RosTopic.dvl, "dvl", 0, True),
+    "marine_acoustic_msgs/msg/SonarRanges": Converter(RosTopic.ranges, "multibeam", 0, True),
+    "marine_acoustic_msgs/msg/SonarDetections": Converter(RosTopic.detections, "multibeam", 0, True),
+    "marine_acoustic_msgs/msg/RawSonarImage": Converter(RosTopic.raw_image, "sonar", 0, True),
+    "dvl_msgs/msg/DVL": Converter(RosTopic.water_linked, "dvl", 1, True),
+    "ping360_sonar_msgs/msg/SonarEcho": Converter(RosTopic.ping360, "sonar"),
 }

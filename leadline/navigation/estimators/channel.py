@@ -13,7 +13,20 @@ from leadline.navigation.estimators.lookup import Lookup, look_up
 from leadline.navigation.estimators.robust import NoiseScale
 from leadline.navigation.jit import direct
 from leadline.navigation.models.sensor import SensorModel
-from leadline.navigation.models.vehicle import DEPTH, EAST, HEADING, NORTH, OWN, PITCH, ROLL, Calibration
+from leadline.navigation.models.vehicle import (
+    DEPTH,
+    DOWN,
+    EAST,
+    FORWARD,
+    HEADING,
+    NORTH,
+    OWN,
+    PITCH,
+    ROLL,
+    STARBOARD,
+    TURN_RATE,
+    Calibration,
+)
 from leadline.navigation.rows import Rows
 
 TIME, SIGMA, BELIEF, SPAN, READING = range(5)
@@ -23,6 +36,8 @@ USUAL_SPAN = 100.0  # stated sigmas over which false readings spread, where a se
 _WANDER_STEPS = 100  # in a correlation time
 _LEVEL_MEMORY = 2.0  # correlation times
 MOST_WANDER = 2.5  # times the stated size; more is taken for a fault, and perhaps of another sensor
+_PRESENT, _ONE_ODOMETRY_ROW = 0.25, 2.0  # s
+_SURGE, _SWING = 0.1, 0.1  # m/s and rad/s by which the speed and the turn rate may change in one second
 _DRIFT_STEP = 1.0  # s
 
 
@@ -84,6 +99,9 @@ class Channel:
         terms = self._terms + [(model.landmark_at + k, index, 1.0) for k, index in enumerate(landmark) if index >= 0]
         terms += [(model.wander_at + k, one.index, sigma) for k, one in enumerate(self.wander)]
         if not model.is_aid:
+            if (age := self._age(t)) and state.velocity is not None and ekf.velocity_is_state:
+                rates = {DEPTH: state.velocity.item(2), HEADING: state.velocity.item(3)}
+                terms += [(one, rate, -age) for one, rate in rates.items() if one in model.quantities]
             return _lookup(state.known, terms)
         offset = state.x.item(self.clock.index) if self.clock else 0.0
         known, when, velocity = state.known.copy(), t + offset, ekf.velocity
@@ -103,6 +121,19 @@ class Channel:
             shift -= velocity * offset
         known[0, NORTH], known[0, EAST] = shift.real, shift.imag
         return _lookup(known, terms)
+
+    def _age(self, t: float) -> float:
+        """Of a measurement of the motion, if that is too old to describe the present."""
+        age = self.ekf.time - t
+        return age if age > (_PRESENT if self.ekf.velocity_is_state else _ONE_ODOMETRY_ROW) else 0.0
+
+    def _aged(self, sigma: float, age: float) -> float:
+        """With what the vehicle may have done since. The smoother needs no such allowance."""
+        reads = set(self.model.reads)
+        if reads & {FORWARD, STARBOARD, DOWN}:
+            return math.hypot(sigma, _SURGE * math.sqrt(age))
+        swing = _SURGE if DEPTH in reads else _SWING
+        return math.hypot(sigma, swing * math.sqrt(age if TURN_RATE in reads else age**3 / 3))
 
     def linearise(self, t: float, readings: Floats, sigma: float, landmark: Sequence[int] = ()) -> "Innovation":
         """Some readings of one time against the state, with no update."""
@@ -127,7 +158,8 @@ class Channel:
         ekf, state, noise = self.ekf, self.ekf.state, self.noise
         if ekf.time >= self._wander_due:
             self._let_wander()
-        if self.model.is_aid or landmark:
+        age = 0.0 if t >= ekf.time or self.model.is_aid else self._age(t)
+        if self.model.is_aid or landmark or age:
             lookup = self.lookup(t, sigma, landmark)
         else:
             if sigma != self._present_sigma:
@@ -137,14 +169,21 @@ class Channel:
         self._look_up(state.x, *lookup, self._values)
         self._evaluate(self._reading, self._values, self._residuals, self._jacobians)
         share, span = 1 - self.model.outliers if share is None else share, span or USUAL_SPAN * sigma
+        given = self._aged(noise.factor * sigma, age) if age else noise.factor * sigma
         belief, squares, variance = state.update_robustly(
-            lookup, self._residuals, self._jacobians, noise.factor * sigma, share, span, self.model.gate
+            lookup,
+            self._residuals,
+            self._jacobians,
+            given,
+            share,
+            max(span, USUAL_SPAN * given) if age else span,
+            self.model.gate,
         )
-        if ekf.learns and belief:
+        if ekf.learns and belief and not age:
             noise.learn(squares * noise.factor**2, belief)
         if keep and self.kept is not None:
             self.kept.add((t, sigma, belief, span, *reading))
-        return Verdict(belief, self._residuals[0].tolist(), variance, noise.factor * sigma)
+        return Verdict(belief, self._residuals[0].tolist(), variance, given)
 
     @property
     def metres(self) -> float:

@@ -15,6 +15,7 @@ from leadline.navigation.estimators.history import KNOT, Drive, History, Unknown
 from leadline.navigation.estimators.integrity import Probation
 from leadline.navigation.estimators.lookup import Lookup, look_up
 from leadline.navigation.estimators.state import FrameChange, State
+from leadline.navigation.geometry import level
 from leadline.navigation.jit import direct
 from leadline.navigation.models.motion import SPEED_SCALE, WIDTH, MotionModel
 from leadline.navigation.models.vehicle import MOVING, OWN, POSE, Calibration
@@ -139,6 +140,16 @@ class Filter:
         self.state.witness = witness
         if witness:
             witness.done()
+
+    @property
+    def present_velocity(self) -> complex:
+        """Over the ground. Where the state has one, it does not lag as `velocity` does."""
+        state, index = self.state, self.state.velocity
+        if index is None or not self.velocity_is_state:
+            return self.velocity
+        x, first = state.x, index.item(0)
+        body = level(x.item(first), x.item(first + 1), x.item(first + 2), state.roll, state.pitch)[0]
+        return body * cmath.exp(complex(x.item(State.SPEED_SCALE), x.item(State.HEADING)))
 
     def _present(self) -> PastPose:
         state = self.state

@@ -67,7 +67,7 @@ class SpeedGuard:
         if self._last is None:
             fits = math.hypot(*velocity) <= _USUAL_TOP_SPEED
         else:
-            reach = min(slack + noise.MOST_ACCELERATION * (t - self._last[0]), _MOST_CHANGE)
+            reach = min(slack + noise.MOST_ACCELERATION * abs(t - self._last[0]), _MOST_CHANGE)
             fits = math.dist(velocity, self._last[1]) <= reach
         # One wild first value must not be the reference: two that agree outvote it.
         if not fits and not (self._accepted <= 1 and self._rival and math.dist(velocity, self._rival) <= slack):

@@ -12,6 +12,7 @@ _WIDEST = 1.0  # m, of an object
 _QUIET_BEAMS = 2  # that end an object
 _MEMORY = 600  # beams over which the clutter is learnt
 _LEAST_CLUTTER = 3.0  # objects in a sweep
+_THINNEST = 1e-4  # m, of an echo; no sonar resolves less
 _FACE_SIGMA = 0.12  # of an echo's thickness
 
 Ray = tuple[float, complex, float, float]
@@ -52,7 +53,7 @@ class TargetFinder:
         """Take a beam's echoes: range, near edge and far edge. Gives the objects that the head has now passed."""
         self._beams += 1
         for (distance, near, far), strength in zip(echoes, strengths, strict=True):
-            if strength >= _STRONG * background:
+            if strength >= _STRONG * background and far - near > _THINNEST:
                 self._join(ray, step, distance, far - near, strength)
         spots, oldest = [], self._beams - _QUIET_BEAMS
         for run in self._runs:

@@ -15,6 +15,7 @@ from leadline.navigation.estimators.smoother import Smoother
 from leadline.navigation.estimators.state import FrameChange
 from leadline.navigation.models import instruments, noise
 from leadline.navigation.rows import Rows
+from leadline.operators.contract import takes_late
 from leadline.operators.ekf.sensor import Sensor, SensorInSmoother
 from leadline.operators.parameters import param
 from leadline.streams.estimates import CheckedFix, convergence_of, crs_of
@@ -57,6 +58,7 @@ class FixStage(Sensor):
     def noise(self, fix: Fix) -> float:
         return noise.stated(fix.sigma, self.sigma or noise.FIX_SIGMA)
 
+    @takes_late
     def on_fix(self, fix: Fix) -> None:
         if fix.north is None or fix.east is None:
             raise LeadlineError("this fix has no north and east: put a local_fix node before the filter")

@@ -15,7 +15,7 @@ from leadline.navigation.estimators.state import FrameChange, State
 from leadline.navigation.geometry import angles_of, rotation, wrap
 from leadline.navigation.models import instruments, motion, noise, vehicle
 from leadline.navigation.models.vehicle import Calibration, harmonics
-from leadline.operators.contract import Output
+from leadline.operators.contract import Output, takes_late
 from leadline.operators.ekf.sensor import Sensor, SensorInSmoother, SensorState
 from leadline.operators.parameters import param
 from leadline.operators.screening import FROZEN_COMPASS, LONGEST_STEADY_HEADING
@@ -85,6 +85,7 @@ class DvlStage(_Direct):
         self._first_sigma, self._current_due = 0.0, -math.inf
         self._tracks: dict[str, Channel] = {}
 
+    @takes_late
     def on_dvl(self, dvl: Dvl) -> None:
         if self._screen.is_copy(dvl) or not self._screen.allows(dvl) or not self.is_current(dvl):
             return
@@ -154,6 +155,7 @@ class CompassStage(_Direct):
             )
         self._leads = False
 
+    @takes_late
     def on_attitude(self, attitude: Attitude) -> None:
         if self._screen.is_copy(attitude) or not self.is_current(attitude):
             return
@@ -227,6 +229,7 @@ class GyroStage(_Direct):
         super().start()
         self.gyro_bias = Calibration(self.bias_sigma, "rad/s", drift=self.bias_drift)
 
+    @takes_late
     def on_attitude(self, attitude: Attitude) -> None:
         if attitude.turn_rate is None or self._screen.is_copy(attitude) or not self.is_current(attitude):
             return
@@ -244,6 +247,7 @@ class DepthStage(_Direct):
     fastest_change, noise_scales = noise.FASTEST_DIVE, (0.3, 30.0)
     linearise = staticmethod(instruments.depth)
 
+    @takes_late
     def on_depth(self, depth: Depth) -> None:
         if self._screen.is_copy(depth) or not self.is_current(depth) or self._screen.is_frozen(depth.t, (depth.depth,)):
             return

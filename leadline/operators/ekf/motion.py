@@ -12,6 +12,7 @@ from leadline.navigation.estimators.state import State
 from leadline.navigation.geometry import wrap
 from leadline.navigation.models import motion, noise, vehicle
 from leadline.navigation.models.vehicle import Calibration, harmonics
+from leadline.operators.contract import takes_late
 from leadline.operators.ekf.stage import Motion
 from leadline.operators.parameters import param
 from leadline.operators.screening import Screen
@@ -71,6 +72,7 @@ class OdometryMotion(_Modelled):
     def ready(self, t: float) -> bool:
         return self._noise.last is not None and t - self._noise.last <= self._noise.patience
 
+    @takes_late
     def on_odometry(self, row: Odometry) -> None:
         ekf = self.ekf
         if not self._screen.allows_odometry(row, self._noise.last):

@@ -281,8 +281,22 @@ class Ekf(Operator):
             )
         converged = self._integrity.converged(votes, sigma)
         (nn, ne, ee), heading, var_heading = covariance, heading % math.tau, P.item(3, 3)
+        known, velocity = (var_heading, sigma, ekf.frame, ekf.recoveries), ekf.present_velocity
+        unplaced = None, None, None
         return Pose(
-            ekf.time, north, east, depth, heading, nn, ne, ee, converged, var_heading, sigma, ekf.frame, ekf.recoveries
+            ekf.time,
+            north,
+            east,
+            depth,
+            heading,
+            nn,
+            ne,
+            ee,
+            converged,
+            *known,
+            *unplaced,
+            velocity.real,
+            velocity.imag,
         )
 
     def finish(self) -> None:

@@ -17,7 +17,7 @@ from leadline.navigation.estimators.smoother import Smoother
 from leadline.navigation.geometry import rigid_fit
 from leadline.navigation.models import instruments, noise, vehicle
 from leadline.navigation.models.vehicle import Calibration
-from leadline.operators.contract import Output, optional
+from leadline.operators.contract import Output, optional, takes_late
 from leadline.operators.ekf.range_readings import place_of_mover, ranged
 from leadline.operators.ekf.sensor import Sensor, SensorInSmoother
 from leadline.operators.ekf.smoothed_beacons import SmoothedBeacons
@@ -33,6 +33,7 @@ _STEADY_FIX = 0.7  # sigmas of a moving beacon's fixes, which no number of them 
 _ODD_SCALE = 0.15
 _PROVEN, _UNEASY = 15, 2.0  # ranges; nats
 _FAR_OFF = 0.3  # of the usual range, as the sigma of a common offset or of a misplaced beacon
+_GROSS = 0.1  # of the usual range
 _MOST_SUSPECTED, _SHOW_OFFSET = 3, 3  # beacons: that are tried, and that tell a common offset from their own places
 _SEARCH_EVERY, _STARTS = 10, 6  # ranges of a beacon that has no votes, and places on their circle
 
@@ -122,6 +123,7 @@ class BeaconRanges(Sensor):
         depth = self.survey.depth_of(message.beacon) if self.survey else None
         return depth_of(self.beacon_depth, message.beacon) if depth is None else depth
 
+    @takes_late
     def on_range(self, message: Range) -> None:
         name, ekf = message.beacon, self.ekf
         if self._screen.is_copy(message) or not self.is_current(message):
@@ -237,12 +239,24 @@ class BeaconRanges(Sensor):
             entry.survey and entry.agreement.agreed < _PROVEN and entry.agreement.statistic > _UNEASY
             for entry in self._watched().values()
         )
+        self._vote &= not (field.surveys and self._is_far_fetched(field))
         if self._vote:
             self._vote_until = times[-2] + self.timeout
         else:
             self._vote_until = (
                 self.time + self.timeout if doubted >= min(2, len(agreements)) or len(times) >= 2 else -math.inf
             )
+
+    def _is_far_fetched(self, field: BeaconField) -> bool:
+        """Gross errors at two beacons can make almost any place fit, as when their names are exchanged."""
+        x, gross, count = self.state.x, _GROSS * self.range_noise.typical, 0
+        for name, stated in field.surveys.items():
+            entry = field.entries[name]
+            errors = [abs(x.item(one.index) - one.mean) for one in (*stated, entry.own[1]) if one]
+            count += not entry.moves and max(errors) > gross
+        if count > 1:
+            self.warn("the ranges fit only with gross errors at several beacons: check their names and places")
+        return count > 1
 
     def agrees(self) -> bool | None:
         return self._vote if self.time <= self._vote_until else None

@@ -23,14 +23,14 @@ from leadline.navigation.geometry import wrap
 from leadline.navigation.models import noise, vehicle
 from leadline.navigation.models.sensor import SensorModel
 from leadline.navigation.models.vehicle import Calibration
-from leadline.operators.contract import Output
+from leadline.operators.contract import Output, takes_late
 from leadline.operators.ekf.stage import RunningFilter, Stage
 from leadline.operators.parameters import param
 from leadline.operators.screening import Screen
 from leadline.streams.estimates import Checked
-from leadline.streams.messages import Message
+from leadline.streams.messages import MAX_LATENESS, Message
 
-_STALE = 2.0  # s; older than this, a measurement of speed, heading or depth no longer describes the present
+_STALE = 2.0  # s by which a measurement may lie before the past that the filter remembers
 _STEP = 1e-5  # of a numerical derivative
 _SEAM = 0.01  # rad; a change this close to a whole turn is an angle that wrapped
 _CONFIRMING = 3  # measurements that must have agreed
@@ -241,7 +241,7 @@ class Sensor(Stage):
     def is_current(self, message: Message) -> bool:
         """Whether the filter can still relate a message to its state. One that is too old is counted."""
         ekf = self._running
-        oldest = ekf.cloned.begins - _STALE if self._is_aid and ekf.cloned else ekf.time - _STALE
+        oldest = ekf.cloned.begins - _STALE if self._is_aid and ekf.cloned else ekf.time - MAX_LATENESS - _STALE
         if message.t < oldest:
             self.count("late")
         return message.t >= oldest
@@ -373,6 +373,7 @@ def _add_input(sensor: type[Sensor]) -> None:
             "as in `def residual(self, message: Bearing, at: SensorState)`"
         )
 
+    @takes_late
     def handler(self: Sensor, message: Message) -> None:
         self._take_message(message)
 

@@ -9,7 +9,7 @@ from leadline.navigation.arrays import Floats
 from leadline.navigation.geometry import wrap
 from leadline.navigation.terrain.actions import Heard, discrimination, is_safe
 from leadline.navigation.terrain.casting import beam_directions
-from leadline.operators.contract import Operator, Output
+from leadline.operators.contract import Operator, Output, takes_late
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import MapUser
 from leadline.streams.estimates import ActionScores, Cloud, HeadingCommand, Pose
@@ -54,6 +54,7 @@ class ActionSelector(MapUser, Operator):
         self._heard, self._heading = Heard(2 * max(self._terrain.resolution, 2.5)), 0.0
         self._reckoned, self._steering = 0j, False
 
+    @takes_late
     def on_ping(self, ping: Multibeam) -> None:
         """For the sonar's geometry"""
         if np.isfinite(ping.ranges).any():

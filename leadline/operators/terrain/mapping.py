@@ -6,10 +6,11 @@ from collections import deque
 import numpy as np
 
 from leadline.formats.octree_file import to_bytes
+from leadline.navigation.recent import Recent
 from leadline.navigation.terrain.matching import Ping
 from leadline.navigation.terrain.octree import Forest, Octree
 from leadline.navigation.terrain.surface import Surface
-from leadline.operators.contract import Component, Operator, Output, optional
+from leadline.operators.contract import Component, Operator, Output, optional, takes_late
 from leadline.operators.history import PoseHistory
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import relief, usable_beams, without_spikes
@@ -64,28 +65,32 @@ class OctreeMapping(MapMaker, Operator):
     relief = Output(Relief, "The seabed, at the end")
 
     def start(self) -> None:
-        self._poses, self._attitude = PoseHistory(600.0), Attitude(0.0, 0.0)
+        self._poses, self._attitudes = PoseHistory(600.0), Recent[Attitude]()
         self._waiting: deque[tuple[Multibeam, Attitude]] = deque()
         self._tree: Octree | None = None
         self._has_depth = False
         self._frame, self._inserted, self._crs, self._t = 0, 0, self.crs or "", 0.0
 
+    @takes_late
     def on_attitude(self, attitude: Attitude) -> None:
         """For roll and pitch"""
-        self._attitude = attitude
+        self._attitudes.add(attitude.t, attitude)
 
     @optional
+    @takes_late
     def on_fix(self, fix: Fix) -> None:
         """From local_fix, to tie the map to the Earth"""
         self._crs = self._crs or crs_of(fix)
 
     @optional
+    @takes_late
     def on_depth(self, depth: Depth) -> None:
         """Only to know that the poses' depth is measured"""
         self._has_depth = True
 
+    @takes_late
     def on_ping(self, ping: Multibeam) -> None:
-        self._waiting.append((ping, self._attitude))
+        self._waiting.append((ping, self._attitudes.at(ping.t) if self._attitudes else Attitude(ping.t, 0.0)))
         self._release(False)
 
     def on_pose(self, pose: Pose) -> None:

@@ -14,7 +14,7 @@ from leadline.navigation.terrain import patch_test
 from leadline.navigation.terrain.calibrator import Calibrator
 from leadline.navigation.terrain.localiser import SCALE, TIDE, YAW, Localiser, Tuning
 from leadline.navigation.terrain.matching import Ping
-from leadline.operators.contract import Output, optional
+from leadline.operators.contract import Output, optional, takes_late
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import MapUser, relief
 from leadline.operators.terrain.particles import PingFilter
@@ -86,6 +86,7 @@ class TerrainFilter(PingFilter, MapUser):
         self._calibrator.seed(self._filter)
 
     @optional
+    @takes_late
     def on_fix(self, fix: Fix) -> None:
         """In the map's frame, or in degrees if the map has a coordinate system"""
         if self._is_idle:
@@ -93,6 +94,7 @@ class TerrainFilter(PingFilter, MapUser):
         place, sigma = self._on_map(fix), noise.stated(fix.sigma, noise.FIX_SIGMA)
         self._t = max(self._t, fix.t)
         self._emit_rough(fix.t, place, sigma)
+        place += self._travel_since(fix.t)
         if self._filter is None or not self._frame:
             self._frame, self._corners, self._launch = 1, [], (place, sigma, self._reckoned)
             self._search(place, sigma)
@@ -127,6 +129,7 @@ class TerrainFilter(PingFilter, MapUser):
         self._grid_north = -self._earth_tied.convergence(fix.latitude, fix.longitude)
         return self._earth_tied.to_frame(fix.latitude, fix.longitude)
 
+    @takes_late
     def on_ping(self, ping: Multibeam) -> None:
         if self._is_idle:
             self.count("dropped")

@@ -9,17 +9,19 @@ import numpy as np
 from leadline.navigation.estimators.integrity import Integrity
 from leadline.navigation.geometry import wrap
 from leadline.navigation.models import noise
+from leadline.navigation.recent import Recent, place_at
 from leadline.navigation.terrain.localiser import YAW, Localiser
 from leadline.navigation.terrain.matching import Ping
-from leadline.operators.contract import Operator, Output, optional
+from leadline.operators.contract import Operator, Output, optional, takes_late
 from leadline.operators.parameters import param
 from leadline.operators.terrain.common import usable_beams
 from leadline.streams.estimates import UNKNOWN, Cloud, Pose, Relief, Step
-from leadline.streams.messages import Attitude, Depth, Message, Multibeam
+from leadline.streams.messages import MAX_LATENESS, Attitude, Depth, Message, Multibeam
 
 _SNAPSHOT = 400  # particles
 _COURSE_PERSISTS = 200.0  # s
 _PING_SILENCE = 1.0  # s after which steps pace the output
+_PRESENT = 0.25  # s by which a ping may be stamped before the last step
 _COMPASS_NOISE = 0.1  # rad; a smaller change of heading is no turn
 _LONGEST_COAST = 10.0  # s for which the last step's velocity carries on to a ping
 _LONGEST_THINNING = 5.0  # s after which a ping is used though the vehicle has not moved
@@ -42,6 +44,7 @@ class PingFilter(Operator):
         self._filter: Localiser | None = None
         self._attitude: Attitude | None = None
         self._depth: float | None = None
+        self._attitudes, self._depths, self._track = Recent[Attitude](), Recent[float](), Recent[complex]()
         self._step: Step | None = None
         self._reckoned = self._velocity = self._ahead = self._used_at = 0j
         self._turned_to = self._grid_north = self._bias = 0.0
@@ -52,12 +55,18 @@ class PingFilter(Operator):
         self._integrity, self._modes = Integrity(math.inf), 1
         self._pinged = self._had_compass = False
 
+    @takes_late
     def on_attitude(self, attitude: Attitude) -> None:
-        self._attitude = attitude
+        self._attitudes.add(attitude.t, attitude)
+        if self._attitude is None or attitude.t >= self._attitude.t:
+            self._attitude = attitude
 
     @optional
+    @takes_late
     def on_depth(self, depth: Depth) -> None:
-        self._depth, self._depth_time = depth.depth, depth.t
+        self._depths.add(depth.t, depth.depth)
+        if depth.t >= self._depth_time:
+            self._depth, self._depth_time = depth.depth, depth.t
 
     @property
     def _is_adrift(self) -> bool:
@@ -86,6 +95,7 @@ class PingFilter(Operator):
         if self._is_adrift and dt:
             sigma = math.hypot(sigma, abs(moved) * math.sqrt(_COURSE_PERSISTS / dt))
         self._move(step.t, moved - self._ahead, sigma, turn, dt)
+        self._track.add(step.t, self._reckoned)
         self._ahead, self._had_compass = 0j, self._had_compass or step.compass
         if step.t - max(self._pinged_at, self._began) > _PING_SILENCE:
             self._report()
@@ -97,8 +107,8 @@ class PingFilter(Operator):
             self._filter.move(displacement * cmath.exp(1j * self._grid_north), sigma, turn, dt)
 
     def _take(self, ping: Multibeam) -> None:
-        if ping.t < self._t - _PING_SILENCE:
-            self.count("late")
+        if ping.t < self._t - _PRESENT:
+            self._take_late(ping)
             return
         since = noise.travel_time(max(ping.t - self._step.t, 0.0)) if self._step else 0.0
         ahead = self._velocity * min(since, _LONGEST_COAST)
@@ -117,6 +127,26 @@ class PingFilter(Operator):
             else:
                 self.count("rejected")
         self._report()
+
+    def _travel_since(self, t: float) -> complex:
+        """On the map."""
+        if t >= self._t or not self._track:
+            return 0j
+        return (self._reckoned - place_at(self._track, t)) * cmath.exp(1j * self._grid_north)
+
+    def _take_late(self, ping: Multibeam) -> None:
+        """As if from a head that trails the vehicle by its travel since."""
+        if not (self._attitudes and self._depths) or self._is_adrift or ping.t < self._t - MAX_LATENESS:
+            self.count("late")
+            return
+        then = self._attitudes.at(ping.t)
+        attitude = Attitude(ping.t, then.heading + self._grid_north, then.roll, then.pitch)
+        beams = usable_beams(ping, attitude, self._depths.at(ping.t), self.max_angle, self.beams)
+        if len(beams.ranges):
+            self._pinged = True
+            self._use(beams._replace(t=self._t, arm=beams.arm - self._travel_since(ping.t)))
+        else:
+            self.count("rejected")
 
     def _use(self, ping: Ping) -> None:
         raise NotImplementedError
@@ -149,7 +179,13 @@ class PingFilter(Operator):
         _, nn, ne, ee = spread.widened(self._frame_sigma() ** 2)
         estimate = place.real, place.imag, depth, (self._heading + yaw) % math.tau, nn, ne, ee
         converged = self._integrity.converged([bool(self._vote(self._filter))], sigma, self._modes)
-        self.pose.emit(Pose(self._t, *estimate, converged, var_yaw, sigma, self._frame, self._recoveries))
+        velocity, known = (
+            self._velocity * cmath.exp(1j * (self._grid_north + yaw)),
+            (var_yaw, sigma, self._frame, self._recoveries),
+        )
+        self.pose.emit(
+            Pose(self._t, *estimate, converged, *known, velocity_north=velocity.real, velocity_east=velocity.imag)
+        )
         reach = min(3 * sigma, 1000.0) * (1 + 1j)
         north, east = zip(*((c.real, c.imag) for c in (*self._corners, place - reach, place + reach)), strict=True)
         self._corners = [complex(min(north), min(east)), complex(max(north), max(east))]

@@ -13,7 +13,7 @@ from leadline.navigation.rows import Rows
 from leadline.navigation.terrain.localiser import Localiser, Tuning
 from leadline.navigation.terrain.matching import Ping
 from leadline.navigation.terrain.octree import Octree
-from leadline.operators.contract import Output, optional
+from leadline.operators.contract import Output, optional, takes_late
 from leadline.operators.parameters import param
 from leadline.operators.terrain.mapping import MapMaker
 from leadline.operators.terrain.particles import PingFilter
@@ -53,15 +53,18 @@ class TerrainSlam(PingFilter, MapMaker):
         """For each ping that is used. Places here and in the history are relative to dead reckoning."""
 
     @optional
+    @takes_late
     def on_fix(self, fix: Fix) -> None:
         """From local_fix"""
         if self._filter or self._frame or fix.north is None or fix.east is None:
             self.count("later fixes, not used")
         else:
             self._offset, self._crs, self._frame = complex(fix.north, fix.east) - self._reckoned, crs_of(fix), 1
+            self._offset += self._travel_since(fix.t)
             self._tie_to_earth(self._crs)
             self._fix_sigma = noise.stated(fix.sigma, noise.FIX_SIGMA)
 
+    @takes_late
     def on_ping(self, ping: Multibeam) -> None:
         self._take(ping)
 

@@ -8,7 +8,7 @@ from leadline.navigation.beacons.tracking.grid import GridTracker
 from leadline.navigation.beacons.tracking.setting import Reading
 from leadline.navigation.estimators.state import FrameChange, State
 from leadline.navigation.models.instruments import predict_ranges
-from leadline.operators.contract import Output
+from leadline.operators.contract import Output, takes_late
 from leadline.operators.ekf.stage import Stage
 from leadline.operators.parameters import param
 from leadline.operators.tracking.beacon_file import RangeUser
@@ -39,6 +39,7 @@ class AnnulusRanges(RangeUser, Stage):
         self._blocks: dict[int, int] = {}
         self._agreed_at: dict[int, float] = {}
 
+    @takes_late
     def on_range(self, message: Range) -> None:
         if (number := self._number_of(message)) is None:
             return

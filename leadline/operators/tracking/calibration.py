@@ -3,7 +3,7 @@
 import numpy as np
 
 from leadline.navigation.models.instruments import predict_ranges
-from leadline.operators.contract import Operator, Output
+from leadline.operators.contract import Operator, Output, takes_late
 from leadline.operators.tracking.beacon_file import BeaconUser
 from leadline.streams.estimates import PlacedRange, RangeSample
 
@@ -17,6 +17,7 @@ class RangeCalibration(BeaconUser, Operator):
         self._open_beacons()
         self._spans: dict[int, tuple[float, float]] = {}
 
+    @takes_late
     def on_range(self, message: PlacedRange) -> None:
         """From place_ranges"""
         if (number := self._number_of(message)) is not None:

@@ -15,7 +15,7 @@ from leadline.navigation.estimators.particles import MAX_PARTICLES
 from leadline.navigation.estimators.state import FrameChange, State
 from leadline.navigation.geometry import wrap
 from leadline.navigation.models import noise
-from leadline.operators.contract import Handler, Operator, Output, Standalone, optional
+from leadline.operators.contract import Handler, Operator, Output, Standalone, optional, takes_late
 from leadline.operators.ekf.instruments import CompassStage, DepthStage, DvlStage
 from leadline.operators.ekf.motion import ConstantVelocity, OdometryMotion
 from leadline.operators.ekf.node import Ekf
@@ -36,10 +36,10 @@ from leadline.streams.estimates import (
     arm_of,
     heard_at,
 )
-from leadline.streams.messages import Attitude, Depth, Dvl, Message, Odometry, Range
+from leadline.streams.messages import MAX_LATENESS, Attitude, Depth, Dvl, Message, Odometry, Range
 
 M = TypeVar("M", bound=Message)
-_LATEST = 10.0  # s by which a range may be stamped in the past
+_LATEST = MAX_LATENESS + 10.0  # s by which a range may be stamped in the past, its own flight included
 _LINEAR_TURN = 0.25  # rad: the sigma of heading up to which a Kalman filter will do
 _COMPASS_ERRS = 0.4  # rad at most
 _LOOSE = 3.0  # times the search's spread, for the filter's start
@@ -113,15 +113,18 @@ class BeaconTracker(RangeUser, Operator):
         self._filtered: Pose | None = None
 
     @optional
+    @takes_late
     def on_odometry(self, row: Odometry) -> None:
         """This and the next two are for the filter. Without them it follows `step`"""
         self._sense(row)
 
     @optional
+    @takes_late
     def on_attitude(self, attitude: Attitude) -> None:
         self._sense(attitude)
 
     @optional
+    @takes_late
     def on_dvl(self, dvl: Dvl) -> None:
         self._sense(dvl)
 
@@ -130,6 +133,7 @@ class BeaconTracker(RangeUser, Operator):
         self._filter.send(message)
 
     @optional
+    @takes_late
     def on_depth(self, depth: Depth) -> None:
         self._depth = depth.depth
         self._filter.send(depth)
@@ -160,6 +164,7 @@ class BeaconTracker(RangeUser, Operator):
         """From beacon_voting, to locate a beacon anew that is not where the file says"""
         self._filter.send(vote, "range.candidates")
 
+    @takes_late
     def on_range(self, message: Range) -> None:
         if message.t < self._t - _LATEST:
             self.count("late")
@@ -192,6 +197,10 @@ class BeaconTracker(RangeUser, Operator):
                 self._list_hypotheses(tracker)
                 if tracker.recoveries > recoveries:
                     self._note_recovery()
+        if self._step and heard_at(message) < self._step.t:
+            back = self._reckoning.ahead(self._step.t)
+            for tracker in self._trackers():
+                tracker.move(back)
         self._hand_over()
 
     def _note_recovery(self) -> None:
@@ -273,6 +282,8 @@ class BeaconTracker(RangeUser, Operator):
         if self._hand > 0 or not isinstance(message, Pose | SmoothedPoint | Beacon):
             return message
         message = replace(message, east=-message.east, cov_north_east=-message.cov_north_east)
+        if isinstance(message, Pose) and message.velocity_east:
+            message = replace(message, velocity_east=-message.velocity_east)
         return message if isinstance(message, Beacon) else replace(message, heading=-message.heading % math.tau)
 
     def _on_filtered(self, pose: Pose) -> None:
