@@ -90,7 +90,7 @@ def test_a_messy_dive_replays_exactly_from_its_recording(room, tmp_path):
     assert tables(tmp_path / "live") == tables(tmp_path / "again")
     assert "may differ" not in done.stderr
     counts = summary(tmp_path / "live")
-    assert counts["inputs"]["range"]["late"] > 0
+    assert counts["inputs"]["range"]["out of order"] > 0
     assert counts["feed"]["duplicates"] > 10
     assert counts["feed"]["missing from auv"] > 0
     assert counts["outputs"]["beacons"] == 4
