@@ -171,7 +171,7 @@ def test_live_a_silent_sensor_and_lost_convergence_stand_out(page):
         thread.start()
         try:
             page.goto(monitor.url)
-            for t in range(100):
+            for t in range(300):
                 sender.send("attitude", Attitude(t, 1.0))
                 sender.send("fix", Fix(t, 0.54 * t, 0.84 * t, sigma=1.0)) if t < 20 else None
                 sender.send("dvl", Dvl(t, 1, 0, 0))
