@@ -74,11 +74,8 @@ def test_a_messy_dive_replays_exactly_from_its_recording(room, tmp_path):
         halves.append(
             [one for _, one in sorted((t + delay, one) for (t, one), delay in zip(numbered, delays, strict=True))]
         )
-    halves[0][300:300] = [
-        b"noise",
-        frame("range", t=4e9, beacon="A", range=1.0),
-        frame("range", t=0.0, beacon="A", range=1.0),
-    ]
+    halves[0][300:300] = [b"noise", frame("range", t=4e9, beacon="A", range=1.0)]
+    halves[1][:0] = [frame("range", t=t, beacon="A", range=1.0) for t in (0.0, 20.0)]
     with running(
         "beacon-slam", tmp_path / "live", "--record", tmp_path / "dive.mcap", "--set", "reject.window=20"
     ) as live:
@@ -90,7 +87,7 @@ def test_a_messy_dive_replays_exactly_from_its_recording(room, tmp_path):
     assert tables(tmp_path / "live") == tables(tmp_path / "again")
     assert "may differ" not in done.stderr
     counts = summary(tmp_path / "live")
-    assert counts["inputs"]["range"]["out of order"] > 0
+    assert counts["inputs"]["range"]["late"] == 1 <= counts["inputs"]["range"]["out of order"]
     assert counts["feed"]["duplicates"] > 10
     assert counts["feed"]["missing from auv"] > 0
     assert counts["outputs"]["beacons"] == 4
