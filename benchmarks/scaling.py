@@ -11,7 +11,7 @@ from timing import LEADLINE, Row, own_peak, process
 
 import leadline
 from leadline.formats.csv_log import write_csv_log
-from leadline.formats.grid_files import GridFile, write_geotiff
+from leadline.formats.grids.grid_file import GridFile, write_geotiff
 from leadline.messages import Depth
 from leadline.simulation.scenarios import SCENARIOS
 from leadline.simulation.sensors import Ranger

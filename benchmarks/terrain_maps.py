@@ -8,7 +8,7 @@ import pyoctomap
 from embreex import mesh_construction, rtcore_scene
 from timing import CASES, Row, compare
 
-from leadline.formats.grid_files import GridFile
+from leadline.formats.grids.grid_file import GridFile
 from leadline.navigation.terrain.casting import Raster, beam_directions
 from leadline.navigation.terrain.height_map import HeightMap
 from leadline.navigation.terrain.octree import Forest, Octree

@@ -13,9 +13,10 @@ from leadline.errors import LeadlineError, LogError, suggest
 from leadline.formats import exports
 from leadline.formats.convert import convert_log
 from leadline.formats.csv_log import write_csv_log
-from leadline.formats.grid_files import write_geotiff
+from leadline.formats.grids.grid_file import write_geotiff
 from leadline.formats.mcap.writer import McapWriter
 from leadline.formats.octree_file import export_geotiff, is_octree
+from leadline.formats.record_log import NoMessagesError
 from leadline.graphs.graph import Graph
 from leadline.graphs.plan import Plan
 from leadline.replay import player
@@ -225,4 +226,7 @@ def convert(source: Paths, dest: str | Path, *, json: bool = False, on_warning: 
 
 def info(log: Paths) -> dict[str, Any]:
     """A log's topics with their rates and gaps, and for a recording the run that made it."""
-    return inventory(open_log(log, None))
+    try:
+        return inventory(open_log(log, None))
+    except NoMessagesError as error:
+        return {"topics": {}, "recorded": {}, "counts": {}, "warnings": [str(error)]}

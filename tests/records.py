@@ -49,13 +49,25 @@ def nmea(*bodies):
     return "".join(f"${body}*{calc_checksum(body)}\r\n" for body in bodies).encode()
 
 
-def mavlink(kind, *fields, system=1):
-    link = ardupilotmega.MAVLink(None, system, 1)
+def mavlink(kind, *fields, system=1, component=1):
+    link = ardupilotmega.MAVLink(None, system, component)
     return bytes(getattr(link, f"{kind}_encode")(*fields).pack(link))
 
 
-def tlog(packets, start=1.7e9):
-    return b"".join(struct.pack(">Q", int((start + n) * 1e6)) + packet for n, packet in enumerate(packets))
+def tlog(packets, start=1.7e9, step=1.0):
+    return b"".join(struct.pack(">Q", int((start + n * step) * 1e6)) + packet for n, packet in enumerate(packets))
+
+
+def dataflash(rows):
+    """Each row is a record's name, its format, its columns and their values."""
+    codes, numbers, data = str.maketrans({"c": "h", "C": "H", "L": "i", "N": "16s"}), {}, b""
+    for name, layout, columns, *values in rows:
+        body = struct.pack("<" + layout.translate(codes), *values)
+        if name not in numbers:
+            texts = (text.encode() for text in (name, layout, columns))
+            data += struct.pack("<3sBB4s16s64s", b"\xa3\x95\x80", len(numbers), len(body) + 3, *texts)
+        data += bytes([0xA3, 0x95, numbers.setdefault(name, len(numbers))]) + body
+    return data
 
 
 def gsf(pings):

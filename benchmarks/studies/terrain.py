@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from common import SCRATCH, clock, errors_of, interval, saved_log, swept, table
 
-from leadline.formats.grid_files import GridFile, write_geotiff
+from leadline.formats.grids.grid_file import GridFile, write_geotiff
 from leadline.simulation.scenarios import over_terrain
 from leadline.simulation.seabed import make_seabed, seabed_depth
 

@@ -1,62 +1,33 @@
 """The `leadline` command."""
 
 import gc
-import io
 import sys
-from collections.abc import Callable
-
-import typer
-
-from leadline.cli import devices, graphs, logs, network, results, runs, sweeps
-from leadline.cli.terminal import complain
-from leadline.errors import LeadlineError, OperatorError
-from leadline.version import __version__
-
-app = typer.Typer(
-    help="Navigate underwater vehicles without GPS: run graphs of operators on logs and live feeds.",
-    no_args_is_help=True,
-    add_completion=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-    pretty_exceptions_enable=False,
-)
-_PANELS: dict[str, list[Callable[..., None]]] = {
-    "Replay": [runs.demo, runs.replay, sweeps.sweep, runs.simulate, results.evaluate, results.payload],
-    "Live": [network.run, network.play, network.record, network.echo, network.keygen],
-    "Instruments": [devices.bridge, devices.emulate],
-    "Logs": [logs.info, logs.convert],
-    "Graphs": [graphs.graphs, graphs.operators, graphs.show, graphs.new, graphs.validate, graphs.schema],
-}
-for panel, commands in _PANELS.items():
-    for command in commands:
-        app.command(rich_help_panel=panel)(command)
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        print(f"leadline {__version__}")
-        raise typer.Exit
+def __getattr__(name: str) -> object:
+    """The commands are imported late, so that `main` can catch Ctrl-C meanwhile."""
+    if name != "app":
+        raise AttributeError(name)
+    from leadline.cli.commands import app
 
-
-@app.callback()
-def _options(
-    version: bool = typer.Option(False, "--version", help="Print the version.", is_eager=True, callback=_print_version),
-) -> None:
-    pass
+    return app
 
 
 def main() -> None:
     """Exit 2 for a mistake of the user's, 1 for a run that failed, and 130 for Ctrl-C."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name from a log must not fail on an ASCII terminal
-    gc.freeze()  # the collector otherwise walks all imported modules again and again
-    gc.set_threshold(50_000)
+    gc.disable()  # imports make no garbage
     try:
-        app()
-    except LeadlineError as error:
-        complain(str(error))
-        sys.exit(1 if isinstance(error, OperatorError) else 2)
-    except OSError as error:
-        complain(f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error))
-        sys.exit(2 if error.filename else 1)
+        from leadline.cli.commands import run
+
+        gc.freeze()  # the collector otherwise walks all imported modules again and again
+        gc.set_threshold(50_000)
+        gc.enable()
+        run()
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except (ImportError, RuntimeError) as error:  # an extension module that is interrupted as it loads raises these
+        if not isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+            raise
+        sys.exit(130)
     finally:
         gc.freeze()  # nor need it at exit

@@ -12,6 +12,7 @@ import typer
 from leadline import api
 from leadline.cli.options import LogPaths
 from leadline.cli.terminal import say, show_table, warn
+from leadline.errors import LogError
 from leadline.graphs.registry import bundled_graphs
 from leadline.replay.advice import advise
 
@@ -24,6 +25,8 @@ def info(
 ) -> None:
     """List a log's topics, with their rates and gaps, and the command to run on it."""
     found = api.info(log)
+    if not (found["topics"] or found["recorded"]):
+        raise LogError("; ".join(found["warnings"][:3]) or "the log gave no message: it holds no topic")
     if as_json:
         print(json.dumps(found, indent=2))
         return

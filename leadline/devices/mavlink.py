@@ -2,20 +2,29 @@
 
 import math
 import re
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
+from msgspec import Meta
+
+from leadline.devices.ardusub import AUTOPILOT, HULL_PRESSURE, DepthChoice, sounding, velocity_of
 from leadline.devices.parser import FrameParser, Water
 from leadline.extras import require
 from leadline.navigation.geometry import heading_rate
 from leadline.streams.ledger import Ledger
-from leadline.streams.messages import Attitude, Depth, Dvl, Fix
+from leadline.streams.messages import Attitude, Depth, Dvl, Event, Fix, Multibeam
 
 # Not system 255: a heartbeat from there would hide the loss of the pilot's station from the failsafe.
 _OUR_SYSTEM, _OUR_COMPONENT = 254, 191
-_AUTOPILOT = 1
-_FIX_2D = 2  # the least GPS_FIX_TYPE that is a fix
+_AUTOPILOT, SUBMARINE = 1, 12  # a component, and a MAV_TYPE
+_FROM_COMPANIONS = ("VISION_POSITION_DELTA", "DISTANCE_SENSOR")
+_NO_SIGNAL, _RANGER_SILENCE = 1, 2.0  # a signal_quality; s
+FIX_2D = 2  # the least GPS_FIX_TYPE that is a fix
 _IGNORED = 0b1011_0101  # altitude, VDOP, the vertical velocity, and the accuracies of speed and height
 _GPS_EPOCH, _LEAP_SECONDS, _WEEK = 315_964_800, 18, 604_800
+
+
+def unix_time(gps_week: int, seconds: float) -> float:
+    return _GPS_EPOCH - _LEAP_SECONDS + _WEEK * gps_week + seconds
 
 
 class Codec:
@@ -50,19 +59,30 @@ def packet_length(head: bytes) -> int:
 
 
 class Mavlink(FrameParser):
-    """Attitude, pressure and GPS are taken from the first autopilot that speaks."""
+    """Of several vehicles, it reads the one that says it is a submarine, or else the first to speak."""
 
     _START, _HEAD = re.compile(rb"[\xfd\xfe]"), 3
     _STAMP: ClassVar[int] = 0
 
-    Options = Water
-    topics = {"attitude": Attitude, "depth": Depth, "dvl": Dvl, "fix": Fix}
+    class Options(Water):
+        system: Annotated[int, Meta(ge=1, le=255)] | None = None
+
+    topics = {"attitude": Attitude, "depth": Depth, "dvl": Dvl, "fix": Fix, "multibeam": Multibeam}
 
     def __init__(self, ledger: Ledger, options: Any = None) -> None:
         super().__init__(ledger, options)
         self._codec, self._greeted = Codec(), -math.inf
-        self._vehicle: int | None = None
+        self._vehicle: int | None = self._options.system
+        self._kinds: dict[int, int | None] = {}
+        """Each autopilot's MAV_TYPE, once its heartbeat has come."""
         self._stamp: float | None = None
+        self._is_unfiltered = False
+        self._rangers: dict[int, tuple[tuple[int, ...], float]] = {}
+        """For each orientation, who gives its ranges and when they last did."""
+        self._depths = self._fresh_depths()
+
+    def _fresh_depths(self) -> DepthChoice:
+        return DepthChoice(Water(self._options.surface_pressure, self._options.density) == Water())
 
     def _length(self, head: bytes) -> int:
         length = packet_length(head[self._STAMP :])
@@ -80,33 +100,84 @@ class Mavlink(FrameParser):
         before, self._stamp = self._stamp, t
         if not self._in_step and t and before and abs(t - before) > 3600:  # no checksum covers the stamp
             raise ValueError
+        if packet.get_srcComponent() == _AUTOPILOT and packet.get_srcSystem() < _OUR_SYSTEM:
+            self._meet(packet.get_srcSystem(), packet.type if kind == "HEARTBEAT" else None)
         read = getattr(self, f"_on_{kind.lower()}", None)
-        if read and t is not None and (kind == "VISION_POSITION_DELTA" or self._is_ours(packet)):
+        self._is_unfiltered |= read is None
+        if read and t is not None and self._is_ours(packet, kind in _FROM_COMPANIONS):
             read(t, packet)
         else:
             self._unused()
 
-    def _is_ours(self, packet: Any) -> bool:
-        if packet.get_srcComponent() != _AUTOPILOT:
+    def _meet(self, system: int, kind: int | None) -> None:
+        kinds = self._kinds
+        kinds[system] = kinds.get(system) if kind is None else kind
+        if self._vehicle is None:
+            self._vehicle = system
+        elif kinds[system] == SUBMARINE != kinds.get(self._vehicle) and not self._options.system:
+            self._ledger.warn(f"system {system} is a submarine, so it is read from now on, and not {self._vehicle}")
+            self._vehicle, self._depths = system, self._fresh_depths()
+
+    def _is_ours(self, packet: Any, from_companions: bool) -> bool:
+        """BlueOS passes on sensors under system numbers of its own."""
+        system = packet.get_srcSystem()
+        if system != self._vehicle and system in self._kinds:
+            self._ledger.warn(f"more than one vehicle speaks, and only system {self._vehicle} was read; see system=")
             return False
-        self._vehicle = self._vehicle or packet.get_srcSystem()
-        if packet.get_srcSystem() != self._vehicle:
-            self._ledger.warn(f"more than one vehicle speaks, and only system {self._vehicle} was read")
-        return bool(packet.get_srcSystem() == self._vehicle)
+        return from_companions or (system == self._vehicle and packet.get_srcComponent() == _AUTOPILOT)
 
     def _on_attitude(self, t: float, packet: Any) -> None:
         roll, pitch = packet.roll, packet.pitch
         rate = heading_rate(roll, pitch, packet.pitchspeed, packet.yawspeed)
         self._emit("attitude", t, heading=packet.yaw % math.tau, roll=roll, pitch=pitch, turn_rate=rate)
 
-    def _on_scaled_pressure2(self, t: float, packet: Any) -> None:
+    def _on_scaled_pressure(self, t: float, packet: Any) -> None:
+        number, pascals = int(packet.get_type().removeprefix("SCALED_PRESSURE") or 1), 100 * packet.press_abs
         try:
-            self._emit("depth", t, depth=self._options.depth(100 * packet.press_abs))
+            depth = self._options.depth(pascals)
         except ValueError as error:
             self._drop("depth", str(error))
+            return
+        # A link that carries nothing but what is read has been filtered, so no better source will follow.
+        may_wait = number != 2 or bool(self._STAMP) or self._is_unfiltered
+        self._depths.add(number, t, depth, pascals > HULL_PRESSURE, may_wait)
+        self._emit_depths()
+
+    _on_scaled_pressure2 = _on_scaled_pressure3 = _on_scaled_pressure
+
+    def _on_global_position_int(self, t: float, packet: Any) -> None:
+        """ArduSub keeps its home at the surface."""
+        if self._kinds.get(packet.get_srcSystem()) in (None, SUBMARINE):
+            self._depths.add(AUTOPILOT, t, -packet.relative_alt / 1000, False, may_wait=True)
+            self._emit_depths()
+        else:
+            self._unused()
+
+    def _emit_depths(self, ending: bool = False) -> None:
+        before = self._depths.source
+        for t, depth in self._depths.taken(ending):
+            self._unused() if depth is None else self._emit("depth", t, depth=depth)
+        if before not in (None, now := self._depths.source):
+            self._ledger.warn(f"depth now comes from {f'barometer {now}' if now else 'the autopilot'}, so it may step")
+
+    def _on_distance_sensor(self, t: float, packet: Any) -> None:
+        """The autopilot repeats what a companion sends it, so one sender is followed."""
+        orientation = self._codec.dialect.enums["MAV_SENSOR_ORIENTATION"].get(packet.orientation)
+        sender = packet.get_srcSystem(), packet.get_srcComponent(), packet.id
+        owner, heard = self._rangers.get(packet.orientation, (sender, t))
+        ping = sounding(orientation.name, packet.current_distance / 100) if orientation else None
+        if ping is None or (owner != sender and t - heard < _RANGER_SILENCE):
+            self._unused()
+        elif packet.signal_quality == _NO_SIGNAL or not (
+            max(packet.min_distance, 1) <= packet.current_distance < (packet.max_distance or math.inf)
+        ):
+            self._drop("multibeam", "the range finder had no echo")
+        else:
+            self._rangers[packet.orientation] = sender, t
+            self._emit("multibeam", t, **ping)
 
     def _on_gps_raw_int(self, t: float, packet: Any) -> None:
-        valid = packet.fix_type >= _FIX_2D
+        valid = packet.fix_type >= FIX_2D
         if not (valid or packet.lat or packet.lon):
             self._drop("fix", "the receiver had no fix")
             return
@@ -114,13 +185,12 @@ class Mavlink(FrameParser):
         self._emit("fix", t, latitude=packet.lat / 1e7, longitude=packet.lon / 1e7, sigma=sigma, valid=valid)
 
     def _on_vision_position_delta(self, t: float, packet: Any) -> None:
-        """How BlueOS passes on a DVL. Its confidence falls from 100 to 0 as the figure of merit nears 0.4 m/s."""
-        valid = packet.confidence > 0 and packet.time_delta_usec > 0
-        forward, starboard, down = (
-            1e6 * step / packet.time_delta_usec if valid else 0.0 for step in packet.position_delta
-        )
-        sigma = 0.4 * (1 - min(packet.confidence, 100) / 100) or None
-        self._emit("dvl", t, forward=forward, starboard=starboard, down=down, sigma=sigma, valid=valid)
+        self._emit("dvl", t, **velocity_of(packet.position_delta, packet.time_delta_usec / 1e6, packet.confidence))
+
+    def finish(self) -> list[Event]:
+        events = super().finish()
+        self._emit_depths(ending=True)
+        return events + self._taken()
 
     def request(self, clock: float) -> bytes:
         """A server sends only to those that it hears from."""

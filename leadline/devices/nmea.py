@@ -14,6 +14,8 @@ from leadline.streams.messages import Attitude, Event, Fix
 
 _SENTENCE = re.compile(rb"([$!])([^$!*]{4,400})(?:\*([0-9A-Fa-f]{2}))?")
 _SIGMA_AT_HDOP_1 = {1: 2.0, 2: 1.0, 3: 2.0, 4: 0.05, 5: 0.5, 8: 2.0, 9: 1.0}  # m, by the fix's quality
+_GNS_QUALITIES = {"A": 1, "D": 2, "P": 3, "R": 4, "F": 5, "S": 8}
+_HEADINGS = ("PASHR", "HDT", "THS", "HDG", "HDM")  # the best first
 _MOST_WAITING = 100_000
 _DAY, _KNOT = 86400.0, 1852 / 3600  # s, m/s
 _STALE = 5.0  # s
@@ -102,7 +104,8 @@ class Nmea(LineParser):
         self._undated: list[tuple[str, float, dict[str, Any]]] = []
         self._untimed: list[float] = []
         self._early: list[float] = []
-        self._fixed_at = self._flagged_at = self._gga_at = self._true_at = self._stated_at = -math.inf
+        self._fixed_at = self._flagged_at = self._gga_at = self._stated_at = -math.inf
+        self._heard_at: dict[str, float] = {}
         self._variation: float | None = None
         self._stated_sigma = 0.0
         self._has_checksums = False
@@ -116,7 +119,8 @@ class Nmea(LineParser):
             raise ValueError
         self._has_checksums |= bool(checksum)
         name, *cells = body.decode().split(",")
-        read = getattr(self, f"_on_{name[2:].lower()}", None) if mark == b"$" and name[0] != "P" else None
+        kind = name if name[0] == "P" else name[2:]
+        read = getattr(self, f"_on_{kind.lower()}", None) if mark == b"$" and len(name) == 5 else None
         if read:
             read(cells)
         else:
@@ -148,17 +152,50 @@ class Nmea(LineParser):
         if cells[5] and cells[6]:
             self._stated_at, self._stated_sigma = self._tick(cells[0]), max(float(cells[5]), float(cells[6]))
 
+    def _on_gns(self, cells: list[str]) -> None:
+        """It has a letter for each constellation."""
+        self._gga_at = self._tick(cells[0])
+        usual = min((_SIGMA_AT_HDOP_1[_GNS_QUALITIES[m]] for m in cells[5] if m in _GNS_QUALITIES), default=None)
+        valid = usual is not None and cells[12:13] != ["U"]
+        self._fix(cells[1:5], valid, usual * float(cells[7]) if usual and cells[7] else None)
+
+    def _on_pashr(self, cells: list[str]) -> None:
+        if cells[0][:1].isalpha() or cells[2:3] != ["T"]:  # Ashtech's own sentences have this name too
+            self._unused()
+        elif not cells[1] or cells[10:11] == ["0"]:
+            self._drop("attitude", "the compass gave no heading")
+        elif self._is_best("PASHR"):
+            self._tick(cells[0])
+            heading, roll, pitch, sigma = (
+                math.radians(float(cell or 0)) for cell in operator.itemgetter(1, 3, 4, 8)(cells)
+            )
+            values = {"heading": heading % math.tau, "roll": roll, "pitch": pitch, "sigma": sigma or None}
+            self._send("attitude", self._clock or 0.0, values)
+
     def _on_hdt(self, cells: list[str]) -> None:
-        self._true_at = self._time() if cells[0] else self._true_at
-        self._heading(cells[0], 0.0)
+        self._heading("HDT", cells[0], 0.0)
+
+    def _on_ths(self, cells: list[str]) -> None:
+        self._heading("THS", cells[0] if cells[1] in ("A", "E") else "", 0.0)
 
     def _on_hdg(self, cells: list[str]) -> None:
-        if self._time() - self._true_at < _STALE:
+        self._magnetic("HDG", cells[0], _eastward(*cells[1:3]), _eastward(*cells[3:5]) if cells[3] else self._variation)
+
+    def _on_hdm(self, cells: list[str]) -> None:
+        self._magnetic("HDM", cells[0], 0.0, self._variation)
+
+    def _magnetic(self, kind: str, cell: str, deviation: float, variation: float | None) -> None:
+        if self._heading(kind, cell, deviation + (variation or 0.0)) and variation is None:
+            self._ledger.warn(f"{kind} has no variation to go by, so its headings are magnetic")
+
+    def _is_best(self, kind: str) -> bool:
+        """Whether no better sentence gives the heading."""
+        self._heard_at[kind] = now = self._time()
+        better = _HEADINGS[: _HEADINGS.index(kind)]
+        if any(now - self._heard_at.get(other, -math.inf) < _STALE for other in better):
             self._unused()
-            return
-        if not cells[3] and self._variation is None:
-            self._ledger.warn("HDG gives no variation, so its headings are magnetic")
-        self._heading(cells[0], _eastward(*cells[1:3]) + (_eastward(*cells[3:5]) if cells[3] else self._variation or 0))
+            return False
+        return True
 
     def _time(self) -> float:
         return self._now if self._now is not None else self._clock or 0.0
@@ -185,23 +222,28 @@ class Nmea(LineParser):
             sigma = self._stated_sigma if self._time() - self._stated_at < _STALE else sigma
             self._send("fix", self._clock, {**values, "sigma": sigma, "valid": valid})
 
-    def _heading(self, cell: str, correction: float) -> None:
+    def _heading(self, kind: str, cell: str, correction: float) -> bool:
+        """Whether it was taken."""
         if not cell:
             self._drop("attitude", "the compass gave no heading")
-            return
+            return False
         heading = math.radians((float(cell) + correction) % 360)
+        if not self._is_best(kind):
+            return False
         if self._now is not None:
             self._emit("attitude", self._now, heading=heading)
         elif len(self._untimed) < _MOST_WAITING:
             self._untimed.append(heading)
         else:
             self._drop("attitude", "no sentence in the file gives the time")
+        return True
 
     def _tick(self, cell: str) -> float:
         if cell:
             before, seconds = self._clock, _seconds(cell)
             self._clock = seconds if before is None else seconds + _DAY * round((before - seconds) / _DAY)
             if before is None:
+                self._heard_at = dict.fromkeys(self._heard_at, self._clock)
                 self._early, self._untimed = self._untimed, []
             elif self._clock != before:
                 self._interval = self._clock - before if self._clock > before else self._interval
@@ -240,6 +282,8 @@ class Nmea(LineParser):
         if self._clock is not None:
             self._spread(self._clock)
             self._release()
-        for _ in self._untimed:
-            self._drop("attitude", "no sentence in the file gives the time")
+        for number, heading in enumerate(self._untimed):
+            self._emit("attitude", float(number), heading=heading)
+        if self._untimed:
+            self._ledger.warn("no sentence gives the time, so t only counts the headings: do not navigate on them")
         return events + self._taken()

@@ -69,7 +69,7 @@ class Reader:
         self._ledger = ledger
         self._options: Any = options or self.Options()
         self._events: list[Event] = []
-        self._in_step = True
+        self._in_step, self._compass_spoke = True, False
         self.records = 0
         """How many records were whole."""
 
@@ -82,6 +82,13 @@ class Reader:
     def _drop(self, topic: str, why: str) -> None:
         self._ledger.counts[f"{topic}.dropped"] += 1
         self._ledger.warn(f"{topic}: skipped: {why.partition(' (')[0]}")
+
+    def _has_compass(self, heading: float) -> bool:
+        """A DVL with none writes a heading of zero, perhaps beside a real roll and pitch."""
+        self._compass_spoke |= heading != 0
+        if not self._compass_spoke:
+            self._ledger.counts["headings of a DVL with no compass"] += 1
+        return self._compass_spoke
 
     def _unused(self) -> None:
         self._ledger.counts[OTHER_KINDS] += 1

@@ -79,7 +79,7 @@ class Pd0(FrameParser):
         depth, *angles = struct.unpack_from("<HHhh", leader, 16)
         heading, pitch, roll = (math.radians(angle / 100) for angle in angles)
         world_R_body = rotation(roll + head.upside, pitch, heading + head.alignment) @ head.body_R_head.T
-        if any(angles):  # all are zero where there is no compass
+        if self._has_compass(heading):
             roll, pitch, bow = angles_of(world_R_body) if head.alignment else (roll, pitch, heading)
             self._emit("attitude", t, heading=bow % math.tau, roll=roll, pitch=pitch)
         self._emit("depth", t, depth=depth / 10)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from leadline.devices.parser import LineParser
+from leadline.navigation.geometry import rotation
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Attitude, Depth, Dvl
 
@@ -40,6 +41,8 @@ class Pd6(LineParser):
         self._vendor = self._options.vendor
         self._angles: list[float] = []
         self._water: list[float] | None = None
+        self._instrument: list[float] | None = None
+        self._level_R_body, self._levelled = rotation(0.0, 0.0, 0.0), 0.0
 
     def _line(self, line: bytes) -> None:
         kind = line[1:3]
@@ -54,6 +57,8 @@ class Pd6(LineParser):
             self._water = _velocity(cells)
         elif kind == (b"BI" if self._vendor == "waterlinked" else b"BS"):
             self._bottom(_velocity(cells))
+        elif kind == b"BI":
+            self._instrument = _velocity(cells)
         else:
             self._unused()
 
@@ -65,8 +70,9 @@ class Pd6(LineParser):
             )
         if self._options.vendor == "auto":
             self._vendor = "teledyne" if salinity or temperature or depth or any(self._angles) else "waterlinked"
-        if any(self._angles):
-            pitch, roll, heading = self._angles
+        pitch, roll, heading = self._angles or (0.0, 0.0, 0.0)
+        self._level_R_body, self._instrument = rotation(roll, pitch, 0.0), None
+        if self._angles and self._vendor == "teledyne" and self._has_compass(heading):
             self._emit("attitude", self._t, heading=heading, roll=roll, pitch=pitch)
         if self._vendor == "teledyne":
             self._emit("depth", self._t, depth=depth)
@@ -81,7 +87,17 @@ class Pd6(LineParser):
         velocity, self._water = velocity or self._water, None
         x, y, z = velocity or (0.0, 0.0, 0.0)
         forward, starboard, down = (x, y, z) if self._vendor == "waterlinked" else (y, x, 0.0 - z)
+        if velocity and self._vendor == "teledyne":
+            forward, starboard, down = self._in_the_body([forward, starboard, down])
         self._emit("dvl", t, forward=forward, starboard=starboard, down=down, valid=bool(velocity), reference=reference)
+
+    def _in_the_body(self, ship: list[float]) -> list[float]:
+        """By default (EX) Teledyne levels :BS with the tilts of :SA. The mast's part of :BI shows whether it did."""
+        tilted: list[float] = (self._level_R_body.T @ ship).tolist()
+        if self._instrument:
+            mast = abs(self._instrument[2])
+            self._levelled += (abs(ship[2]) - mast) ** 2 - (abs(tilted[2]) - mast) ** 2
+        return tilted if self._levelled > 0 else ship
 
 
 def _velocity(cells: list[str]) -> list[float] | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from leadline.devices.parser import LineParser
 from leadline.streams.ledger import Ledger
-from leadline.streams.messages import Attitude, Dvl
+from leadline.streams.messages import Attitude, Dvl, Multibeam
 
 _MOST_LATENCY = 0.2  # s; stamped any further back, a report would be late under the default max_delay
 _SLANT, _AZIMUTHS = math.radians(22.5), np.radians([135.0, -135.0, -45.0, 45.0])  # of the transducers, from the bow
@@ -39,12 +39,13 @@ def beam_fields(beams: Iterable[tuple[int, float, bool]]) -> dict[str, Any] | No
 class WaterLinked(LineParser):
     """Its yaw counts from the last reset and not from north, so that goes under a topic of its own."""
 
-    topics = {"dvl": Dvl, "relative_attitude": Attitude}
+    topics = {"dvl": Dvl, "relative_attitude": Attitude, "multibeam": Multibeam}
 
     def __init__(self, ledger: Ledger, options: Any = None) -> None:
         super().__init__(ledger, options)
         self._t: float | None = None
-        self._has_new_reports = False
+        self._has_new_reports = self._has_beam_reports = False
+        self._beams: list[tuple[int, float, bool]] = []
 
     def _line(self, line: bytes) -> None:
         if line.startswith(b"{"):
@@ -61,6 +62,14 @@ class WaterLinked(LineParser):
             self._velocity(cells[:3], cells[3] == "y", fom, kind == "wrs", int(status), *times)
         elif kind == "wrx" and not self._has_new_reports:  # where both are on, it repeats wrz
             self._velocity(cells[1:4], cells[6] == "y", cells[4], False, int(cells[7]), float(cells[0]), 0, 0)
+        elif kind == "wru":
+            number = int(cells[0])
+            self._has_beam_reports = True
+            self._beams = [*(one for one in self._beams if one[0] < number), (number, float(cells[2]), True)]
+            if number == len(_AZIMUTHS) - 1:
+                self._ranges(self._beams)
+        elif kind == "wrt" and not self._has_beam_reports:
+            self._ranges([(number, float(cell), True) for number, cell in enumerate(cells)])
         elif kind == "wrp":
             self._attitude(*map(float, cells[5:9]))
         else:
@@ -79,6 +88,8 @@ class WaterLinked(LineParser):
                 int(report.get("time_of_validity", 0)),
                 int(report.get("time_of_transmission", 0)),
             )
+            if kind == "velocity" and report.get("tracking_mode") != "water" and report.get("transducers"):
+                self._ranges([(one["id"], one["distance"], one["beam_valid"]) for one in report["transducers"]])
         elif kind == "position_local":
             self._attitude(*(float(report[key]) for key in ("roll", "pitch", "yaw", "status")))
         else:
@@ -107,6 +118,14 @@ class WaterLinked(LineParser):
             valid=valid,
             reference=reference,
         )
+
+    def _ranges(self, beams: list[tuple[int, float, bool]]) -> None:
+        """They go with the last velocity."""
+        t, self._beams = self._now if self._t is None else self._t, []
+        if t is not None and (fields := beam_fields(beams)):
+            self._emit("multibeam", t, **fields)
+        else:
+            self._unused()
 
     def _attitude(self, roll: float, pitch: float, yaw: float, status: float) -> None:
         t = self._t if self._now is None else self._now

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
-from leadline.errors import LeadlineError
+from leadline.errors import LeadlineError, LogError
 from leadline.formats.csv_log import write_csv_log
 from leadline.formats.foxglove import MAP_TYPES, Pictures
 from leadline.formats.mcap.writer import McapWriter
@@ -51,6 +51,9 @@ def convert_log(log: OpenLog, dest: Path, as_json: bool) -> dict[str, int]:
     try:
         made = scratch / "log"
         counts = _to_mcap(log, made, as_json) if to_mcap else _to_csv(log, made)
+        if not any(counts.values()):
+            why = "; ".join(log.ledger.listed()[:3]) or "it is empty"
+            raise LogError(f"the log gave no message, so nothing was written: {why}")
         if dest.is_dir():
             for file in made.iterdir():
                 file.rename(dest / file.name)

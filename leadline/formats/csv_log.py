@@ -8,6 +8,7 @@ from pathlib import Path
 from leadline.errors import LogError, suggest
 from leadline.formats.cells import row_writer, untyped_writer
 from leadline.formats.table_topic import TableTopic
+from leadline.formats.timeline import Span
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import TOPICS, Event, Message, Untyped
 from leadline.streams.ordering import merge_events
@@ -38,10 +39,13 @@ def topic_files(paths: Iterable[Path], wanted: Iterable[str] = ()) -> dict[str, 
 
 class CsvLog:
     def __init__(self, tables: Sequence[TableTopic]) -> None:
-        self._tables = tables
+        self.tables = tables
         self.about: dict[str, str] = {}
         self.topics = [table.topic for table in tables]
-        self.spans = {table.topic: table.span for table in tables if table.span}
+
+    @property
+    def spans(self) -> dict[str, Span]:
+        return {table.topic: table.span for table in self.tables if table.span}
 
     @classmethod
     def of(cls, paths: Sequence[Path], wanted: Mapping[str, type[Message]] | None, ledger: Ledger) -> "CsvLog":
@@ -55,7 +59,7 @@ class CsvLog:
         return cls(tables)
 
     def events(self) -> Iterator[Event]:
-        return merge_events(table.events() for table in self._tables)
+        return merge_events(table.events() for table in self.tables)
 
 
 def write_csv_log(

@@ -1,6 +1,7 @@
 """Features as the text of GeoJSON, KML 2.2 and GPX 1.1 files."""
 
 import json
+import math
 import re
 from collections.abc import Callable, Iterator
 from html import escape
@@ -17,15 +18,32 @@ _DATES = 3e8, 2.5e11  # Unix seconds from 1979 to the years of four digits; a sm
 _COLOURS = {"track": "00d7ff", "unconverged": "3030ff", "ellipse": "ffffff", "map": "ffc040"}  # blue, green, red
 
 
-def geojson(features: list[Feature]) -> str:
-    def coordinates(feature: Feature) -> object:
-        places = feature.places.tolist()
-        return {"Point": places[0], "LineString": places, "Polygon": [places]}[feature.shape]
+def _cut_at_antimeridian(places: NDArray[np.float64]) -> list[list[list[float]]]:
+    """As RFC 7946 asks. Otherwise a line that crosses it is drawn around the globe."""
+    pieces, start, entry = [], 0, list[list[float]]()
+    for row in np.flatnonzero(abs(np.diff(places[:, 0])) > 180).tolist():
+        (x0, y0), (x1, y1) = places[row : row + 2].tolist()
+        edge = math.copysign(180.0, x0)
+        latitude = round(y0 + (y1 - y0) * (edge - x0) / (x1 + 2 * edge - x0 or 1.0), 8)
+        pieces.append([*entry, *places[start : row + 1].tolist(), [edge, latitude]])
+        start, entry = row + 1, [[-edge, latitude]]
+    return [*pieces, entry + places[start:].tolist()]
 
+
+def _geometry(feature: Feature) -> dict[str, object]:
+    if feature.shape == "Point":
+        return {"type": "Point", "coordinates": feature.places[0].tolist()}
+    if feature.shape == "Polygon":
+        return {"type": "Polygon", "coordinates": [feature.places.tolist()]}
+    first, *more = pieces = _cut_at_antimeridian(feature.places)
+    return {"type": "MultiLineString", "coordinates": pieces} if more else {"type": "LineString", "coordinates": first}
+
+
+def geojson(features: list[Feature]) -> str:
     members = [
         {
             "type": "Feature",
-            "geometry": {"type": feature.shape, "coordinates": coordinates(feature)},
+            "geometry": _geometry(feature),
             "properties": {"layer": feature.layer, **feature.about},
         }
         for feature in features

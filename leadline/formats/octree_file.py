@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from leadline.errors import LeadlineError
-from leadline.formats.grid_files import write_geotiff
+from leadline.formats.grids.grid_file import write_geotiff
 from leadline.navigation.terrain.octree import MAX_LEVEL, Forest, Octree, adopt
 from leadline.navigation.terrain.surface import Surface
 

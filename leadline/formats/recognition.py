@@ -18,7 +18,8 @@ from leadline.errors import LogError
 from leadline.formats.mcap.records import MAGIC
 from leadline.formats.ros import bags as ros_bags
 from leadline.formats.ros import topics as ros_topics
-from leadline.formats.vendors import gsf, ping_viewer, pyfg
+from leadline.formats.unread import unread_format
+from leadline.formats.vendors import ardupilot, gsf, ping_viewer, pyfg
 from leadline.formats.vendors.files import through
 from leadline.streams.ledger import Ledger
 from leadline.streams.messages import Event
@@ -48,7 +49,8 @@ FORMATS = (
     Format("Ping Viewer", ping_viewer.recognises, ping_viewer.read, Ping360.Options),
     Format("GSF", gsf.recognises, gsf.read),
     Format("pyfg", pyfg.recognises, pyfg.read),
-    Format("MAVLink tlog", Tlog.recognises, partial(through, Tlog), Water),
+    Format("ArduPilot .BIN", ardupilot.is_dataflash, ardupilot.read_dataflash),
+    Format("MAVLink tlog", Tlog.recognises, ardupilot.read_tlog, Tlog.Options),
     _captured("PD0", Pd0),
     _captured("PD6", Pd6),
     _captured("Water Linked", WaterLinked),
@@ -71,4 +73,6 @@ def format_of(path: Path) -> Format | None:
     start = start_of(path)
     if start.startswith(MAGIC) and not ROS.recognises(start):  # its chunks may hold anything
         return ROS if ros_bags.holds_ros(path) else None
+    if unread_format(start):  # it may hold NMEA sentences
+        return None
     return next((one for one in FORMATS if one.recognises(start)), None)

@@ -19,6 +19,10 @@ MAX_HELD_MESSAGES = 2_000_000
 Read = Callable[[Ledger], Iterator[Event]]
 
 
+class NoMessagesError(LogError):
+    pass
+
+
 class RecordLog:
     """Read twice: once for its topics and how far out of order it is, then as the run needs it."""
 
@@ -34,10 +38,13 @@ class RecordLog:
         self.about: dict[str, str] = {}
         stamps: dict[str, array[float]] = defaultdict(lambda: array("d"))
         every, self.types = array("d"), {}
-        for topic, message in read(Ledger("")):
+        for topic, message in read(first := Ledger("")):
             stamps[topic].append(message.t)
             every.append(message.t)
             self.types[topic] = type(message)
+        if not every:
+            found = [*first.listed(), *(f"{count:,} {what.replace('.', ' ')}" for what, count in first.counts.items())]
+            raise NoMessagesError(f"{path} gave no message: {'; '.join(found[:5]) or 'it holds no record'}")
         times = np.array(every)
         self._sane = low, high = sane_span(times)
         times = times[(times >= low) & (times <= high)]

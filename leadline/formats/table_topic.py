@@ -3,8 +3,9 @@
 import math
 import re
 from array import array
+from bisect import bisect_right
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from itertools import islice
 from pathlib import Path
@@ -16,7 +17,7 @@ from leadline.errors import excerpt, suggest
 from leadline.formats import plausibility
 from leadline.formats.cells import cell_reader
 from leadline.formats.columns import Origin, conversion, one_of
-from leadline.formats.tables import numbers, units
+from leadline.formats.tables import midnight, numbers, units
 from leadline.formats.tables.headings import split_unit
 from leadline.formats.tables.table import Dialect, Row, Table
 from leadline.formats.tables.text import tidy
@@ -57,7 +58,9 @@ class TableTopic:
         self.topic, self._type, self._ledger = topic, message_type, ledger
         self.span: Span | None = None
         self._unsorted_at = self._last_line = 0
-        self._cut = False
+        self._cut = self._time_of_day = False
+        self._days: tuple[list[int], list[int]] | None = None
+        """For times of day: the lines from which each of some days holds, and those days."""
         self._sane: Span = (-math.inf, math.inf)
         self._fields: dict[str, _Field] = {}
         self._constants = {name: one.value for name, one in (origins or {}).items() if not one.column}
@@ -149,8 +152,9 @@ class TableTopic:
         table = self._table
         with closing(table.rows()) as rows:
             sample = [_text(cells, index) for _, cells in islice(rows, 200)]
-        self._time_of_day = any(map(numbers.is_time_of_day, sample[:3]))
-        if self._time_of_day and isinstance(index, int) and "date" in table.header:
+        layout = table.dialect.time_format
+        self._time_of_day = not re.search("%[dj]", layout) if layout else any(map(numbers.is_time_of_day, sample[:3]))
+        if self._time_of_day and not layout and isinstance(index, int) and "date" in table.header:
             date = table.header.index("date")
             index, self._time_of_day = (
                 slice(date, index + 1 if index > date else index - 1 if index else None, index - date),
@@ -231,6 +235,7 @@ class TableTopic:
         self._cut = self._cut or (not table.ends_in_newline and bool(recent) and self._looks_cut(recent))
         kept = slice(-1 if self._cut and lines and lines[-1] == self._last_line else None)
         self._judge_times(np.array(times)[kept], np.array(lines)[kept])
+        self._judge_flags(sample)
         self._judge_units([row for row in sample if row[0] != self._last_line or not self._cut])
         if angle and (found := plausibility.beyond_a_turn(angle.column.name, np.array(times), np.array(angles))):
             index, complaint, may_be_radians = found
@@ -244,12 +249,15 @@ class TableTopic:
         if len(last) < len(self._table.header):
             return True
         cell = last[-1].strip()
-        if len(others) < 3 or not all(others):
+        if not others or not all(others):
             return False
         if len({len(other.split()) for other in others}) == 1 and len(cell.split()) < len(others[0].split()):
             return True
         if all(re.search(r"[.,]\d", other) for other in others) and not re.search(r"[.,]\d", cell):
-            return True
+            # A few rows show no habit, so the number must have lost digits before its point too.
+            wholes = [len(re.split("[.,]", one.lstrip("+-"))[0]) for one in (cell, *others)]
+            if len(others) >= 3 or wholes[0] < min(wholes[1:]) or cell.endswith((".", ",")):
+                return True
         if len(cell) < min(map(len, others)):
             self._ledger.warn(
                 f"{self._table.path.name}:{self._last_line}: the last line may be cut short, but was read"
@@ -257,6 +265,11 @@ class TableTopic:
         return False
 
     def _judge_times(self, times: Floats, lines: np.ndarray) -> None:
+        if (days := midnight.days_of(times, self._time_of_day)).any():
+            changes = np.flatnonzero(np.diff(days, prepend=-1))
+            self._days, times = (lines[changes].tolist(), days[changes].tolist()), times + midnight.DAY * days
+            self._time_of_day = True
+            self._ledger.warn(f"{self._table.path.name}: its times pass midnight, and count on from the first day's")
         self._sane = sane_span(times)
         sane = (times >= self._sane[0]) & (times <= self._sane[1])
         times, lines = times[sane], lines[sane]
@@ -267,11 +280,14 @@ class TableTopic:
         if not len(backward := np.flatnonzero(np.diff(times) < 0)):
             return
         self._unsorted_at = line = int(lines[backward[0] + 1])
-        if self._time_of_day and np.ptp(times) > 20 * 3600:
-            raise self._table.error(line, "the times have no date, and seem to pass midnight: add a column `date`")
         if self._table.characters > MAX_UNSORTED_CHARACTERS:
             raise self._table.error(line, "time runs backwards, and the file is too large to sort here; sort it by t")
         self._ledger.warn(f"{self._table.path.name}:{line}: time runs backwards; the rows were sorted by t")
+
+    def _judge_flags(self, sample: list[Row]) -> None:
+        """Where some rows are vouched for, an empty cell is not. Where only bad rows are marked, it is."""
+        if (flag := self._fields.get("valid")) and any(self._value(flag, row) for row in sample):
+            self._if_empty["valid"] = False
 
     def _judge_units(self, sample: list[Row]) -> None:
         for name, field in self._fields.items():
@@ -287,13 +303,23 @@ class TableTopic:
             else:
                 self._ledger.counts[f"{self.topic}.not selected"] += 1
 
+    def _day_at(self, line: int) -> float:
+        return midnight.DAY * self._days[1][max(bisect_right(self._days[0], line) - 1, 0)] if self._days else 0.0
+
+    def _time_of(self, row: Row) -> float:
+        t = self._value(self._fields["t"], row)
+        return float(t + self._day_at(row[0])) if t is not None and t == t else math.inf
+
+    def begin_a_day_later(self) -> None:
+        lines, days = self._days or ([0], [0])
+        self._days = lines, [day + 1 for day in days]
+        self._sane = self._sane[0] + midnight.DAY, self._sane[1] + midnight.DAY
+        self.span = self.span and (self.span[0] + midnight.DAY, self.span[1] + midnight.DAY)
+
     def events(self) -> Iterator[Event]:
         rows: Iterable[Row] = self._selected_rows() if self._selection else self._table.rows()
         if self._unsorted_at:
-            clock = self._fields["t"]
-            rows = sorted(
-                rows, key=lambda row: t if (t := self._value(clock, row)) is not None and t == t else math.inf
-            )
+            rows = sorted(rows, key=self._time_of)
         topic, skipped, (earliest, latest) = self.topic, 0, self._sane
         readers = [(name, field.place, field.read) for name, field in self._fields.items()]
         for row in rows:
@@ -305,6 +331,8 @@ class TableTopic:
             try:
                 if self._cut and line == self._last_line:
                     raise ValueError("the last line is cut short")
+                if self._days and "t" in values:
+                    values["t"] += self._day_at(line)
                 values = self._if_empty | values if self._if_empty else values
                 message = build(self._type, values | self._constants if self._constants else values)
                 if not earliest <= message.t <= latest:
@@ -316,6 +344,21 @@ class TableTopic:
                     self._ledger.warn(f"{self._table.path.name}:{line}: the row was skipped: {error}")
             else:
                 yield topic, message
+
+
+def is_by_number(origins: Mapping[str, Origin] | None, selection: Iterable[str]) -> bool:
+    named = [*(one.column for one in (origins or {}).values() if one.column), *selection]
+    return origins is not None and all(map(_PLACES.fullmatch, named))
+
+
+def share_midnight(tables: Sequence[TableTopic]) -> None:
+    """A sensor that started just after midnight belongs with those that started before it."""
+    timed = [(table, table.span) for table in tables if table.span]
+    latest = max((span[0] for table, span in timed if table._time_of_day), default=-math.inf)
+    passes = any(table._days for table, _ in timed)
+    for table, span in timed:
+        if (table._time_of_day or passes) and latest - midnight.DAY <= span[0] and span[1] < latest - midnight.DAY / 2:
+            table.begin_a_day_later()
 
 
 def _text(cells: list[str], index: int | slice) -> str:

@@ -1,16 +1,14 @@
 """Finding what `use:` and `type:` name: a built-in, a file, a module or an entry point."""
 
-import hashlib
 import importlib
-import importlib.util
 import sys
 import traceback
 from importlib.metadata import entry_points
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from leadline.errors import LeadlineError, ParameterError, excerpt, suggest
+from leadline.graphs.user_files import import_file
 from leadline.operators import (
     beacons,
     dead_reckoning,
@@ -44,7 +42,6 @@ from leadline.streams.messages import Message
 ENTRY_POINT_GROUP = "leadline.operators"
 BUNDLED = Path(__file__).parent / "bundled"
 
-_first_versions: dict[Path, str] = {}
 
 BUILT_IN: dict[str, type[Component]] = {
     "filter": general.Filter,
@@ -137,40 +134,16 @@ def find_message_type(name: object, folder: Path) -> type[Message]:
 def _import(reference: str, folder: Path) -> Any:
     place, _, attribute = reference.rpartition(":")
     try:
-        module = _import_file(folder / place) if place.endswith(".py") else importlib.import_module(place)
+        module = import_file(folder / place) if place.endswith(".py") else importlib.import_module(place)
     except LeadlineError:
         raise
     except Exception as error:
         remedy = "; for a file, write name.py:Class" if getattr(error, "name", None) == place else ""
-        if isinstance(error, ModuleNotFoundError) and (folder / place).with_name(f"{error.name}.py").is_file():
-            remedy = f"; to share code, put its folder on PYTHONPATH and name everything as in {error.name}:Class"
         raise LeadlineError(f"cannot import {place}: {describe_exception(error)}{remedy}") from error
     if not hasattr(module, attribute):
         public = [name for name, value in vars(module).items() if callable(value) and not name.startswith("_")]
         raise LeadlineError(f"{place} has no {excerpt(attribute)}: {suggest(attribute, public)}")
     return getattr(module, attribute)
-
-
-def _import_file(path: Path) -> ModuleType:
-    if not path.is_file():
-        raise LeadlineError(f"there is no file {path}; paths are relative to the graph file")
-    text = path.read_bytes()
-    # One module for each content, so that its types stay identical across nodes, and an edit is seen in a notebook.
-    name = f"leadline_user_{hashlib.sha256(bytes(path.resolve()) + text).hexdigest()[:16]}"
-    imported, whole = sys.modules.get(path.stem), path.resolve()
-    is_this_file = Path(getattr(imported, "__file__", None) or "").resolve() == whole
-    if imported and is_this_file and _first_versions.setdefault(whole, name) == name:
-        return imported  # the caller's own messages are then of the graph's types
-    if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec and spec.loader
-        sys.modules[name] = module = importlib.util.module_from_spec(spec)
-        try:
-            spec.loader.exec_module(module)
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
 
 
 def describe_exception(error: BaseException) -> str:

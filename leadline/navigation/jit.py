@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_PRIVATE_OPTIONS = ("_nrt", "forceinline")
 
 
 class _Kernel:
@@ -18,17 +19,23 @@ class _Kernel:
 
     @functools.cached_property
     def compiled(self) -> Any:
-        import numba
-
         # Numba resolves the kernels that this one calls through its globals.
         names = self._function.__globals__
         for name in self._function.__code__.co_names:
             if isinstance(names.get(name), _Kernel):
                 names[name] = names[name].compiled
+        try:
+            return self._compile(self._options)
+        except (KeyError, NameError, TypeError):  # a Numba that has dropped an option which only adds speed
+            return self._compile({key: value for key, value in self._options.items() if key not in _PRIVATE_OPTIONS})
+
+    def _compile(self, options: dict[str, Any]) -> Any:
+        import numba
+
         try:  # beside the source, or from a read-only install in the user's cache folder
-            return _cached(numba.njit(cache=True, **self._options)(self._function), self._signature)
+            return _cached(numba.njit(cache=True, **options)(self._function), self._signature)
         except (RuntimeError, OSError):  # nowhere to keep the cache, or the disk is full
-            return numba.njit(self._signature, **self._options)(self._function)
+            return numba.njit(self._signature, **options)(self._function)
 
     __call__ = property(operator.attrgetter("compiled"))  # a method would double the cost of a call
 

@@ -14,11 +14,12 @@ from leadline.formats.mcap.chain import RESUMES, Chain
 from leadline.formats.mcap.log import McapLog
 from leadline.formats.mcap.records import MAGIC
 from leadline.formats.recognition import FORMATS, ROS, Format, format_of, start_of
-from leadline.formats.record_log import RecordLog
+from leadline.formats.record_log import NoMessagesError, RecordLog
 from leadline.formats.ros import topics as ros_topics
 from leadline.formats.ros.translator import Selection
-from leadline.formats.table_topic import TableTopic
+from leadline.formats.table_topic import TableTopic, is_by_number, share_midnight
 from leadline.formats.timeline import Span, check_clocks, whole_span
+from leadline.formats.unread import unread_format
 from leadline.replay.corrections import Corrections
 from leadline.replay.merging import Content, Part, merged, mounting_of, settle_names
 from leadline.replay.referencing import refer
@@ -105,6 +106,7 @@ def open_log(given: Paths, wanted: Wanted, corrections: Sequence[tuple[str, str]
     if wanted is not None and "attitude" not in wanted and any(one and any(one.lever_arm) for one in mountings):
         wanted, hides_attitude = {"attitude": Attitude, **wanted}, True
     parts = _joined([part for source in sources for part in _parts(source, wanted, ledger)], wanted, ledger)
+    share_midnight([table for part in parts if isinstance(part.content, CsvLog) for table in part.content.tables])
     return Log(", ".join(map(str, paths)), parts, wanted, ledger, [*lines, *corrections], hides_attitude)
 
 
@@ -155,15 +157,25 @@ def _folder(source: Source, wanted: Wanted, ledger: Ledger) -> list[Part]:
     named = [path for path in files if not kinds[path] and topic_of(path, wanted or ())]
     tables = CsvLog.of(named, wanted, ledger)
     parts = [Part(tables, source, {topic: topic for topic in tables.topics})] if tables.topics else []
+    unread = []
     for path in files:
         if kinds[path]:
-            parts += _parts(replace(source, path=path), wanted, ledger)
+            try:
+                parts += _parts(replace(source, path=path), wanted, ledger)
+            except NoMessagesError as error:
+                unread.append(str(error))
+        elif what := unread_format(start_of(path)):
+            unread.append(f"{path.name} was not read: it is {what}")
         elif path not in named:
             start = start_of(path)
             advice = "it is read only when it is named itself" if start.startswith(MAGIC) or is_mapping(start) else ""
             ledger.warn(
                 f"{path.name} matches no input and was not read: {advice or 'a mapping file can read any table'}"
             )
+    if unread and not parts:
+        raise LogError(unread[0])
+    for why in unread:
+        ledger.warn(why)
     return parts
 
 
@@ -178,6 +190,8 @@ def _content(source: Source, kind: Format | None, wanted: Wanted, ledger: Ledger
         choice = Selection(str(source.own_topic), source.topic, source.message_type, source.origins, source.enu)
         return RecordLog(path, partial(ros_topics.read, path, options, selection=choice, uses_tf=uses_tf), None, ledger)
     start = b"" if kind else start_of(path)
+    if what := unread_format(start):
+        raise LogError(f"{path} is not read, since it is {what}")
     is_mcap = not kind and MAGIC.startswith(start[: len(MAGIC)]) and bool(start or path.suffix == ".mcap")
     if kind or is_mcap:
         if source.selection:
@@ -193,7 +207,7 @@ def _content(source: Source, kind: Format | None, wanted: Wanted, ledger: Ledger
     if source.topic and source.message_type:
         if source.origins is not None and "t" not in source.origins:
             raise LogError(f"{source.where}: `columns` lacks t: say which column holds the time")
-        if source.origins is None and source.dialect and source.dialect.header is False:
+        if source.dialect and source.dialect.header is False and not is_by_number(source.origins, source.selection):
             raise LogError(f"{source.where}: with no header, `columns` must give each field's number, from 1")
         return CsvLog(
             [

@@ -22,9 +22,11 @@ class Content(Protocol):
 
     topics: list[str]
     """The wanted topics that it has."""
-    spans: dict[str, Span]
     about: dict[str, str]
     """What a recording says of the run that made it."""
+
+    @property
+    def spans(self) -> dict[str, Span]: ...
 
     def events(self) -> Iterator[Event]: ...
 

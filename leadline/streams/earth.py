@@ -20,6 +20,12 @@ def local_frame(latitude: float, longitude: float) -> str:
     return f"+proj=tmerc +lat_0={latitude!r} +lon_0={longitude!r} +datum=WGS84 +units=m"
 
 
+def is_north_east_metres(system: Any) -> bool:
+    """Some projections, such as South Africa's, count westings and southings."""
+    is_in_metres = system.is_projected and system.axis_info[0].unit_conversion_factor == 1
+    return bool(is_in_metres) and all(axis.direction != "west" for axis in system.axis_info)
+
+
 def frame_named(value: Any) -> str:
     """From LAT,LON or the name of a projection in metres. Raises ValueError with the remedy."""
     try:
@@ -32,7 +38,7 @@ def frame_named(value: Any) -> str:
             system = CRS.from_user_input(value) if isinstance(value, str) else None
         except CRSError:
             system = None
-        if system and system.is_projected and system.axis_info[0].unit_conversion_factor == 1:
+        if system and is_north_east_metres(system):
             return str(value)
     else:
         if abs(latitude) <= 90 and abs(longitude) <= 360:

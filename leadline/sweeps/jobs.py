@@ -16,6 +16,7 @@ from leadline.graphs.graph import Graph
 from leadline.graphs.loader import is_graph, read_document
 from leadline.graphs.registry import bundled_graphs
 from leadline.graphs.settings import Typed
+from leadline.graphs.user_files import neighbours
 from leadline.version import __version__
 
 MAX_RUNS = 100_000
@@ -53,7 +54,7 @@ class Job:
 
 
 def ship(graph: str | Path) -> Shipment:
-    """The graph file, the graphs that it includes, and the Python files that they name."""
+    """The graph file, the graphs that it includes, and the Python files that they name or import."""
     if str(graph) in bundled_graphs():
         return Shipment(str(graph), {})
     read_document(graph)
@@ -67,7 +68,9 @@ def ship(graph: str | Path) -> Shipment:
                 f"with {path}, the graph's files pass {MAX_SHIPPED_BYTES // 2**20} MiB: install it as a package"
             )
         files[path] = path.read_bytes()
-        if path.suffix != ".py":
+        if path.suffix == ".py":
+            waiting += [file for own in neighbours(path).values() for file in own]
+        else:
             waiting += [
                 Path(os.path.normpath(path.parent / name)) for name in _files_named(read_document(path).content)
             ]

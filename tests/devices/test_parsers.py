@@ -1,3 +1,4 @@
+import json
 import math
 from itertools import pairwise
 
@@ -14,6 +15,7 @@ from scipy.spatial.transform import Rotation
 from leadline.devices import nmea
 from leadline.devices.parser import read_options
 from leadline.devices.spec import PARSERS
+from leadline.devices.waterlinked import crc8
 from leadline.messages import Attitude, Depth, Dvl
 from leadline.streams.ledger import Ledger
 from leadline.streams.wire import encode
@@ -209,3 +211,55 @@ def test_mavlink_takes_one_vehicle_and_never_an_unsure_velocity():
     assert (attitude, depth.depth) == (Attitude(1.0, math.tau - 1, turn_rate=0.25), pytest.approx(10, abs=1e-4))
     assert (locked, lost.valid) == (Dvl(1.0, 1.0, 0.5, 0.0, 0.1), False)
     assert "more than one vehicle" in next(iter(ledger.warnings))
+
+
+def test_water_linked_ranges_come_as_four_beams():
+    beams = [{"id": n, "distance": 2.0 + n, "beam_valid": n != 1} for n in range(4)]
+    report = records.waterlinked_json().replace(b"{", b'{"transducers":%s,' % json.dumps(beams).encode())
+    lines = (f"wru,{n},0.0,{distance},-40,-95".encode() for n, distance in enumerate((2, -1, 4, 5)))
+    serial = b"".join(b"%s*%02x\n" % (line, crc8(line)) for line in lines)
+    for data in (report, serial):
+        (ping,), _ = parse("waterlinked", data, now=1.0, topic="multibeam")
+        np.testing.assert_array_equal(ping.ranges, [2, np.nan, 4, 5])
+        np.testing.assert_allclose(np.cos(ping.angles) * np.cos(ping.tilts), math.cos(math.radians(22.5)))
+
+
+def test_a_heading_that_is_always_zero_is_no_compass():
+    pd6 = [records.teledyne_pd6(n).replace(b"90.00", heading) for n, heading in enumerate((b"0.00", b"1.00", b"0.00"))]
+    pd0 = [records.pd0([1, 2, 3, 0], 1, n, (heading, 2, 3)) for n, heading in enumerate((0, 1, 0))]
+    for kind, stream in (("pd6", pd6), ("pd0", pd0)):
+        assert [len(parse(kind, *stream[:count], topic="attitude")[0]) for count in (1, 3)] == [0, 2]
+
+
+@pytest.mark.parametrize("is_levelled", [True, False])
+def test_pd6_is_not_tilted_twice(is_levelled):
+    body = np.array([1.0, 0.2, 0.1])
+    ship = Rotation.from_euler("YX", [-20, 8], degrees=True).apply(body) if is_levelled else body
+    instrument, bottom = (",".join(f"{1000 * part:+.0f}" for part in (v[1], v[0], -v[2])) for v in (body, ship))
+    text = f":SA,-20,8,90\n:TS,24030110000050,35,10,12,1500,0\n:BI,{instrument},0,A\n:BS,{bottom},A\n"
+    assert velocity(parse("pd6", text.encode(), topic="dvl")[0][0]) == pytest.approx(body, abs=0.002)
+
+
+@pytest.mark.parametrize(
+    ("lines", "degrees", "words"),
+    [
+        (["APHDM,218.6,M"], [218.6], "magnetic"),
+        (["GPRMC,100000,A,5310.8,N,00525.7,W,0,0,290224,2.0,W,A", "APHDM,218.6,M"], [216.6], ""),
+        (["GNTHS,244.28,A", "GNTHS,1.0,V", "GNTHS,1.0,M"], [244.28], "no heading"),
+        (["HEHDT,10.0,T", "GNTHS,10.0,A", "APHDM,12.0,M"], [10], ""),
+        (["PASHR,100000.00,85.5,T,1,-2,0,0.1,0.1,0.5,1,1", "HEHDT,85.5,T", "PASHR,POS,0,1"], [85.5], ""),
+    ],
+)
+def test_nmea_headings(lines, degrees, words):
+    found, ledger = parse("nmea", records.nmea(*lines), now=1.0, topic="attitude")
+    assert [math.degrees(one.heading) for one in found] == pytest.approx(degrees)
+    assert words in "".join(ledger.warnings) and bool(words) == bool(ledger.warnings)
+    if lines[0].startswith("PASHR"):
+        assert np.degrees([found[0].roll, found[0].pitch, found[0].sigma]) == pytest.approx([1, -2, 0.5])
+
+
+def test_gns_gives_fixes_and_headings_with_no_time_are_counted_off():
+    lines = [f"GNGNS,10000{n},5310.8,N,00525.7,W,{mode},9,2.0,0,0,,,V" for n, mode in enumerate(("NA", "RF", "NN"))]
+    assert [(fix.valid, fix.sigma) for fix in parse("nmea", records.nmea(*lines))[0]] == [(1, 4), (1, 0.1), (0, None)]
+    found, ledger = parse("nmea", records.nmea("HEHDT,1,T", "HEHDT,2,T"))
+    assert [one.t for one in found] == [0, 1] and "no sentence gives the time" in next(iter(ledger.warnings))

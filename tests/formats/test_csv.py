@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import write
 
+import leadline
 from leadline import LogError
 from leadline.formats.csv_log import write_csv_log
 from leadline.messages import Attitude, Depth, Dvl, Multibeam, Range, Sonar
@@ -61,7 +62,6 @@ def test_harmless_differences_give_the_same_messages(tmp_path, data):
         (b"t;depth\n1;1,234\n", r"depth.csv:2: .*decimals or thousands"),
         (b"t;depth\n1,5;2.5\n", r"depth.csv:2: .*both decimal"),
         (b"t,depth (s)\n1,5\n", r"depth.csv:1: .*no unit of length"),
-        (b"t,depth\n23:59:59,5\n00:00:01,5\n", r"depth.csv:3: .*midnight"),
         (b"t,depth\n45352.41667,5\n45352.41668,5\n45352.41669,5\n", r"depth.csv:2: .*days"),
         (b"t,depth\n125958,5\n125959,5\n130000,5\n", r"depth.csv:2: .*hhmmss"),
         (b"t,depth\n20240301125958,5\n", r"depth.csv:1: .*time_format"),
@@ -222,3 +222,36 @@ def test_numbers_of_another_unit_are_refused(tmp_path, name, text, words):
 def test_hemispheres_give_the_sign(tmp_path, text):
     write(tmp_path / "fix.csv", text)
     assert [(fix.latitude, fix.longitude) for fix in read(tmp_path)[0]] == [(-42.25, -3.5)]
+
+
+def times_of(path):
+    return {topic: (one["first"], one["last"]) for topic, one in leadline.info(path)["topics"].items()}
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_times_of_day_run_on_past_midnight_in_every_file(tmp_path, order):
+    write(tmp_path / "depth.csv", "t,depth\n" + "".join(["23:59:58,5\n", "23:59:59,5\n", "00:00:05,5\n"][::order]))
+    write(tmp_path / "attitude.csv", "t,heading\n00:00:01,1\n00:00:02,1\n")
+    write(tmp_path / "fix.csv", "t,north,east\n86399,0,0\n0,0,0\n1,0,0\n")
+    assert times_of(tmp_path) == {"depth": (86398, 86405), "attitude": (86401, 86402), "fix": (86399, 86401)}
+
+
+def test_a_time_format_with_no_date_passes_midnight_too(tmp_path):
+    write(tmp_path / "raw.txt", "t,depth\n235959,1\n000001,2\n")
+    mapping = "leadline_mapping: 1\nsources: [{file: raw.txt, topic: depth, time_format: '%H%M%S'}]"
+    assert times_of(write(tmp_path / "m.yaml", mapping)) == {"depth": (86399, 86401)}
+
+
+@pytest.mark.parametrize(("flags", "valid"), [("1 - 1", "101"), ("- - -", "111"), ("- 0 -", "101")])
+def test_an_empty_valid_is_invalid_only_where_other_rows_are_vouched_for(tmp_path, flags, valid):
+    rows = "".join(f"{t},1,0,0,{flag.strip('-')}\n" for t, flag in enumerate(flags.split()))
+    write(tmp_path / "dvl.csv", "t,forward,starboard,down,valid\n" + rows)
+    write(tmp_path / "fix.csv", "t,north,east,depth,valid\n" + rows)
+    for topic in ("dvl", "fix"):
+        assert "".join(str(int(one.valid)) for _, one in open_log(tmp_path / f"{topic}.csv", None).events()) == valid
+
+
+@pytest.mark.parametrize(("last", "rows"), [("1", 1), ("12.", 1), ("12", 2), ("12.6", 2)])
+def test_a_cut_last_number_in_a_short_file_is_never_silent(tmp_path, last, rows):
+    found = leadline.info(write(tmp_path / "depth.csv", f"t,depth\n0,12.53\n1,{last}"))
+    assert (found["topics"]["depth"]["messages"], "cut short" in found["warnings"][0]) == (rows, True)

@@ -80,3 +80,14 @@ def test_tum_is_east_north_up_with_the_bow_along_x(tmp_path):
     np.testing.assert_allclose(
         Rotation.from_quat(rows[:, 4:]).apply([1, 0, 0]), [[0, 1, 0], [math.sin(0.5), math.cos(0.5), 0]], atol=1e-8
     )
+
+
+def test_geojson_lines_are_cut_at_the_antimeridian(tmp_path):
+    write(tmp_path / "run/track.csv", "t,latitude,longitude\n0,10,179.999\n1,10.002,-179.999\n2,10.002,179.999\n")
+    leadline.convert(tmp_path / "run", tmp_path / "a.geojson")
+    (feature,) = json.loads((tmp_path / "a.geojson").read_text())["features"]
+    assert feature["geometry"]["coordinates"] == [
+        [[179.999, 10], [180, 10.001]],
+        [[-180, 10.001], [-179.999, 10.002], [-180, 10.002]],
+        [[180, 10.002], [179.999, 10.002]],
+    ]

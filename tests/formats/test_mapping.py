@@ -130,3 +130,10 @@ def test_a_whole_dvl_can_be_turned(tmp_path):
     (tmp_path / "a").write_bytes(records.pd0([0, -1000, 0, 0], 1, heights=(900,) * 4))
     _, dvl, ping = mapped(tmp_path, "file: a, mounting: {rotation_deg: [0, 0, 90]}")
     assert (dvl.starboard, math.degrees(ping.angles[2])) == pytest.approx((1, 30))
+
+
+@pytest.mark.parametrize("more", ["columns: {t: time, depth: 2}", "columns: {t: 1, depth: 2}, where: {kind: a}"])
+def test_with_no_header_columns_need_numbers(tmp_path, more):
+    write(tmp_path / "raw.txt", "1.0 0.5\n")
+    with pytest.raises(leadline.LogError, match="each field's number"):
+        mapped(tmp_path, f"file: raw.txt, topic: depth, header: false, {more}")

@@ -1,7 +1,10 @@
 import math
+import sqlite3
 
 import numpy as np
 import pytest
+from mcap.reader import make_reader
+from mcap.writer import Writer
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from scipy.spatial.transform import Rotation
@@ -25,6 +28,14 @@ MARINE = {
     "SonarRanges": HEADER + "DetectionFlag[] flags\ngeometry_msgs/Vector3[] beam_unit_vec\nfloat32[] ranges",
     "SonarDetections": HEADER + "PingInfo ping_info\nDetectionFlag[] flags\nfloat32[] two_way_travel_times\n"
     "float32[] tx_angles\nfloat32[] rx_angles",
+}
+OTHERS = {
+    "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms",
+    "dvl_msgs/msg/DVLBeam": "int64 id\nfloat64 velocity\nfloat64 distance\nfloat64 rssi\nfloat64 nsd\nbool valid",
+    "dvl_msgs/msg/DVL": HEADER + "float64 time\ngeometry_msgs/Vector3 velocity\nfloat64 fom\nfloat64 altitude\n"
+    "DVLBeam[] beams\nbool velocity_valid\nint64 status\nstring form",
+    "ping360_sonar_msgs/msg/SonarEcho": HEADER + "float32 angle\nuint8 gain\nuint16 number_of_samples\n"
+    "uint16 transmit_frequency\nuint16 speed_of_sound\nuint8 range\nuint8[] intensities",
 }
 
 
@@ -52,7 +63,10 @@ def bag(request, tmp_path):
     for name, text in MARINE.items():
         store.register(get_types_from_msg(text, f"marine_acoustic_msgs/msg/{name}"))
 
-    def written(*messages):
+    for name, text in OTHERS.items():
+        store.register(get_types_from_msg(text, name))
+
+    def written(*messages, by_message=False):
         path, connections = tmp_path / "dive", {}
         writer = (
             rosbag1.Writer(path)
@@ -60,6 +74,8 @@ def bag(request, tmp_path):
             else rosbag2.Writer(path, version=8, storage_plugin=rosbag2.StoragePlugin[request.param.upper()])
         )
         writer.chunk_threshold = 1000
+        if by_message:
+            writer.set_compression(rosbag2.CompressionMode.MESSAGE, rosbag2.CompressionFormat.ZSTD)
         with writer:
             for second, (topic, kind, given) in enumerate(messages, 1):
                 kind = kind.replace("/", "/msg/")
@@ -214,3 +230,81 @@ def test_a_mapping_can_say_that_a_standard_type_is_ned(bag):
     path = bag(("/imu", "sensor_msgs/Imu", {"orientation": turned(0.5)}))
     text = "leadline_mapping: 1\nsources: [{file: dive, from: /imu, topic: attitude, axes: NED}]"
     assert read(write(path.with_name("m.yaml"), text))[0][1].heading == pytest.approx(0.5)
+
+
+def static(child, turn, **place):
+    transform = {"header": {"frame_id": "base_link"}, "child_frame_id": child}
+    transform["transform"] = {"rotation": turn, "translation": place}
+    return "/tf_static", "tf2_msgs/TFMessage", {"transforms": [transform]}
+
+
+def twist(frame, **linear):
+    return "/dvl", "geometry_msgs/TwistStamped", {"header": {"frame_id": frame}, "twist": {"linear": linear}}
+
+
+@pytest.mark.parametrize(
+    ("turn", "measured", "expected"),
+    [
+        (turned(0, math.pi / 2), {"z": 1}, (1, 0, 0)),
+        (turned(0, 0, math.pi), {"x": 1, "y": 0.5, "z": 0.1}, (1, 0.5, 0.1)),
+        (turned(math.pi / 2), {"x": 1}, (0, -1, 0)),
+    ],
+)
+def test_a_static_frame_turns_a_dvl(bag, turn, measured, expected):
+    ((_, dvl),) = read(bag(static("dvl", turn), twist("dvl", **measured)))
+    assert (dvl.forward, dvl.starboard, dvl.down) == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_static_frame_s_lever_arm_is_taken_out(bag):
+    """Turning left on the spot at 0.5 rad/s, a DVL 2 m ahead moves to port at 1 m/s."""
+    imu = {"orientation": turned(0), "angular_velocity": {"z": 0.5}, "header": {"frame_id": "base_link"}}
+    events = read(bag(static("dvl", turned(0), x=2), ("/imu", "sensor_msgs/Imu", imu), twist("dvl", y=1)))
+    assert (events[-1][1].forward, events[-1][1].starboard) == pytest.approx((0, 0), abs=1e-9)
+
+
+def test_the_air_in_the_hull_is_no_depth(bag):
+    def pressure(topic, pascals):
+        return topic, "sensor_msgs/FluidPressure", {"fluid_pressure": pascals}
+
+    imu = "/mavros/imu/data", "sensor_msgs/Imu", {"orientation": turned(0)}
+    events = read(bag(imu, pressure("/mavros/imu/static_pressure", 1e5), pressure("/a", 99_000), pressure("/b", 2e5)))
+    assert [(topic, round(getattr(one, "depth", 0), 1)) for topic, one in events] == [("attitude", 0), ("depth", 9.8)]
+
+
+def bluerov_messages():
+    beams = [{"id": n, "distance": 2 + n, "valid": n < 3} for n in range(4)]
+    return (
+        ("/dvl", "dvl_msgs/DVL", {"velocity": {"x": 1, "y": 0.2}, "velocity_valid": True, "beams": beams}),
+        ("/scan", "ping360_sonar_msgs/SonarEcho", {"angle": 0.5, "range": 2, "intensities": [1, 2, 3, 4]}),
+    )
+
+
+def test_the_types_of_bluerov_drivers(bag):
+    altimeter = "/ping", "sensor_msgs/Range", {"range": 7.5, "max_range": 50}
+    dvl, beams, sonar, sounding = (message for _, message in read(bag(*bluerov_messages(), altimeter)))
+    assert (dvl.forward, dvl.starboard, sonar.bearing, sonar.bin_size) == (1, 0.2, -0.5, 0.5)
+    np.testing.assert_array_equal([*beams.ranges, *sounding.ranges, *sounding.angles], [2, 3, 4, np.nan, 7.5, 0])
+
+
+def test_one_angle_may_stand_for_every_beam(bag):
+    ping = {"two_way_travel_times": [0.02] * 3, "rx_angles": [-0.5, 0, 0.5], "tx_angles": [0.1]}
+    ((_, found),) = read(bag(("/a", "marine_acoustic_msgs/SonarDetections", ping)))
+    assert found.tilts == pytest.approx([0.1] * 3)
+
+
+def test_bags_with_no_definitions_no_profile_or_compressed_messages(bag, tmp_path):
+    if bag.kind == "ros1":
+        pytest.skip("these are kinds of ROS 2 bag")
+    path = bag(*bluerov_messages(), by_message=True)
+    if bag.kind == "sqlite3":
+        with sqlite3.connect(next(path.glob("*.db3"))) as database:
+            database.execute("UPDATE schema SET schema_version = 3")
+    assert [topic for topic, _ in read(path)] == ["dvl", "multibeam", "sonar"]
+    if bag.kind == "mcap":
+        with next(path.glob("*.mcap")).open("rb") as source, (tmp_path / "bare.mcap").open("wb") as bare:
+            schema, _, message = next(make_reader(source).iter_messages())
+            (writer := Writer(bare)).start()
+            number = writer.register_channel("/dvl", "cdr", writer.register_schema(schema.name, "ros2msg", schema.data))
+            writer.add_message(number, 1, message.data, 1)
+            writer.finish()
+        assert read(tmp_path / "bare.mcap")[0][1].starboard == 0.2

@@ -6,7 +6,7 @@ from pyproj import Geod
 from support import Flight, cli, places
 
 import leadline
-from leadline.formats.grid_files import write_geotiff
+from leadline.formats.grids.grid_file import write_geotiff
 from leadline.messages import Attitude, Dvl, Fix, Multibeam
 
 

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from support import Flight, write
 
 import leadline
-from leadline.formats.grid_files import write_geotiff
+from leadline.formats.grids.grid_file import write_geotiff
 from leadline.messages import Multibeam, Range, Tof
 
 RUNS = [

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from support import Flight, places, write
 
 import leadline
-from leadline.formats.grid_files import write_geotiff
+from leadline.formats.grids.grid_file import write_geotiff
 from leadline.graphs.registry import bundled_graphs
 from leadline.messages import Dvl, Pose
 from leadline.simulation.scenarios import BEACON_DEPTH, BOXIN_DEPTH

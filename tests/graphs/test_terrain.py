@@ -7,7 +7,7 @@ from pyproj import Proj
 from support import cli, places
 
 import leadline
-from leadline.formats.grid_files import GridFile, write_geotiff
+from leadline.formats.grids.grid_file import GridFile, write_geotiff
 from leadline.messages import Attitude, Cloud, Fix, MountedMultibeam, Multibeam, Pose
 from leadline.navigation.terrain.casting import Raster
 from leadline.navigation.terrain.height_map import HeightMap

@@ -2,7 +2,10 @@ import os
 import subprocess
 import sys
 
+import numba
 from support import write
+
+from leadline.navigation import jit
 
 
 def test_a_read_only_install_caches_its_kernels_in_the_users_folder(tmp_path):
@@ -43,3 +46,12 @@ def test_a_cached_kernel_loads_without_the_compiler(tmp_path):
     code = "import sys, installed; print(installed.blank(2).tolist(), 'numba.np.arraymath' in sys.modules)"
     said = [subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) for _ in range(2)]
     assert said == ["[0.0, 0.0] True\n", "[0.0, 0.0] False\n"]
+
+
+def test_a_kernel_compiles_where_numba_refuses_its_private_options(monkeypatch):
+    njit = numba.njit
+    monkeypatch.setattr(jit, "_cached", lambda dispatcher, signature: dispatcher.compile(signature) and dispatcher)
+    monkeypatch.setattr(
+        numba, "njit", lambda cache, **given: njit(**{k.replace("_nrt", "gone"): given[k] for k in given})
+    )
+    assert jit.kernel("f8(f8)", allocates=False)(lambda x: 2 * x)(1.5) == 3

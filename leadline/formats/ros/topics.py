@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from leadline.devices.ardusub import HULL_PRESSURE
 from leadline.devices.parser import OTHER_KINDS, skip_damaged
 from leadline.errors import LogError, excerpt, suggest
 from leadline.formats.ros.bags import Channel, decoder, raw_messages
@@ -14,7 +15,6 @@ from leadline.streams.messages import Event
 
 _MOST_LISTED = 12
 _OPENING = 15 * 10**9  # ns of a bag, in which its topics and static frames have come
-_DRY = 115_000.0  # Pa that the air in a hull stays under
 
 
 def _survey(path: Path) -> Vehicle:
@@ -35,8 +35,8 @@ def _survey(path: Path) -> Vehicle:
                     pressures[topic] = min(low, message.fluid_pressure), max(high, message.fluid_pressure)
                 else:
                     vehicle.frames.add(message)
-    if any(high > _DRY for _, high in pressures.values()):
-        vehicle.dry = {topic for topic, (_, high) in pressures.items() if high <= _DRY}
+    if any(high > HULL_PRESSURE for _, high in pressures.values()):
+        vehicle.dry = {topic for topic, (_, high) in pressures.items() if high <= HULL_PRESSURE}
     elif pressures:
         vehicle.dry = set(pressures) - {max(pressures, key=lambda topic: pressures[topic][1] - pressures[topic][0])}
     return vehicle

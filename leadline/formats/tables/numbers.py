@@ -80,6 +80,8 @@ def from_date(cell: str, layout: str | None = None, east_of_utc: float = 0.0) ->
                 "may have the day or the month first: write 2024-03-12 10:00:00, or give `time_format` in a mapping"
             ) from None
         raise ValueError("is neither seconds nor an ISO date, such as 2024-03-12 10:00:00.5") from None
+    if layout and not re.search("%[dj]", layout):
+        moment = moment.replace(1970, 1, 1)
     return moment.timestamp() if moment.tzinfo else moment.replace(tzinfo=UTC).timestamp() - east_of_utc
 
 

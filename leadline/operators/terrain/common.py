@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from leadline.errors import LeadlineError
-from leadline.formats.grid_files import GridFile
+from leadline.formats.grids.grid_file import GridFile
 from leadline.formats.octree_file import is_octree, read_octree
 from leadline.navigation.arrays import Floats
 from leadline.navigation.geometry import rotation

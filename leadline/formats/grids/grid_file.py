@@ -3,115 +3,121 @@
 import math
 import warnings
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from leadline.errors import LeadlineError
+from leadline.formats.grids.binary import is_binary_grid, open_binary
+from leadline.formats.grids.source import GridSource, Vertical, metres_in
+from leadline.formats.grids.text import open_text
 from leadline.navigation.terrain.casting import Raster
 from leadline.navigation.terrain.windowed import Windowed
+from leadline.streams.earth import is_north_east_metres
 
-Vertical = Literal["auto", "elevation", "depth"]
 MAX_BLOCK_CELLS = 100_000_000
-_DRIVERS = ("GTiff", "BAG", "netCDF", "GMT", "AAIGrid", "XYZ", "GSBG", "GS7BG")  # none of them can name a URL
 _SAMPLE_SIDE = 1000
-_FEET = {"ft": 0.3048, "feet": 0.3048, "foot": 0.3048, "us survey foot": 1200 / 3937}
 
 
-def _open(path: Path) -> Any:
-    import rasterio
-
-    for driver in _DRIVERS:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                grid = rasterio.open(path.resolve(), driver=driver)
-                if not grid.count and grid.subdatasets:  # a netCDF file with several variables
-                    named = [n for n in grid.subdatasets if n.rpartition(":")[2].lower() in ("z", "elevation", "depth")]
-                    grid = rasterio.open((named or grid.subdatasets)[0])
-                return grid
-        except rasterio.RasterioIOError:
-            continue
-    raise LeadlineError(
-        f"{path} is no map: give a map.octree, or a GeoTIFF, BAG, netCDF, ESRI ASCII or regular XYZ grid"
-    )
+def _point(place: Any, column: float, row: float) -> tuple[float, float]:
+    return place.c + place.a * column + place.b * row, place.f + place.d * column + place.e * row
 
 
-def _in_metres(grid: Any, crs: Any) -> Any:
-    """The grid as it is if its axes are true metres north and east, and otherwise warped to its UTM zone."""
+def _open(path: Path, crs: str | None) -> GridSource:
+    """Raises ValueError."""
+    with path.open("rb") as file:
+        start = file.read(4096)
+    source = open_binary(path, start) if is_binary_grid(start) else open_text(path, start, crs)
+    source.crs, shape, place = crs or source.crs, source.dataset.shape, source.transform
+    if min(shape) < 2 or place.is_identity:
+        raise ValueError("it holds no georeferenced grid of at least 2 by 2 cells")
+    if source.dataset.driver != "MEM" and math.prod(source.dataset.block_shapes[0]) > MAX_BLOCK_CELLS:
+        raise ValueError(f"it is stored in blocks of over {MAX_BLOCK_CELLS:,} cells: save it as a tiled GeoTIFF")
+    corners = (place.c, place.f, *_point(place, *shape[::-1]))
+    if source.crs is None and max(abs(place.a), abs(place.e)) < 0.02 and max(map(abs, corners)) <= 361:
+        source.crs = "EPSG:4326"
+        source.notes.append("it names no coordinate system, and was taken as WGS 84 degrees; `crs` overrides that")
+    return source
+
+
+def _in_metres(source: GridSource) -> tuple[Any, Any, str]:
+    """The grid, its transform and its system: as they are if in true metres north and east, and otherwise in UTM."""
     from pyproj import CRS, Proj, Transformer
     from rasterio.enums import Resampling
     from rasterio.vrt import WarpedVRT
 
-    upright = not (grid.transform.b or grid.transform.d)
-    if crs is None:
+    grid, place = source.dataset, source.transform
+    upright = not (place.b or place.d)
+    if source.crs is None:
         if not upright:
-            raise LeadlineError(f"{grid.name} is a rotated grid without a coordinate system: set the parameter `crs`")
-        return grid, ""
-    system = CRS.from_user_input(crs)
+            raise ValueError("it is a rotated grid without a coordinate system: set the parameter `crs`")
+        return grid, place, ""
+    system = CRS.from_user_input(source.crs)
     system = system.sub_crs_list[0] if system.is_compound else system
-    middle = grid.xy(grid.height // 2, grid.width // 2)
     if system.is_engineering:
-        return grid, ""
+        return grid, place, ""
+    middle = _point(place, grid.width / 2, grid.height / 2)
     longitude, latitude = Transformer.from_crs(system, "EPSG:4326", always_xy=True).transform(*middle)
     if not math.isfinite(longitude + latitude) or abs(latitude) > 90:
-        raise LeadlineError(f"{grid.name} lies off the Earth in its coordinate system: set the parameter `crs`")
-    if upright and system.is_projected and system.axis_info[0].unit_conversion_factor == 1:
+        raise ValueError("it lies off the Earth in its coordinate system: set the parameter `crs`")
+    if system.is_projected and system.axis_info[0].unit_conversion_factor != 1 and not source.unit:
+        source.notes.append("its axes are not in metres, but its values name no unit and were taken as metres")
+    if upright and is_north_east_metres(system):
         scales = Proj(system).get_factors(longitude, latitude)
         if max(abs(scales.meridional_scale - 1), abs(scales.parallel_scale - 1)) < 0.005:
-            return grid, system.to_wkt()
+            return grid, place, system.to_wkt()
     zone = f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) % 360 // 6)}"
     options = {"resampling": Resampling.bilinear, "dtype": "float32", "nodata": math.nan, "tolerance": 1e-3}
-    return WarpedVRT(grid, src_crs=system.to_wkt(), crs=zone, **options), zone
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warped = WarpedVRT(grid, src_crs=system.to_wkt(), src_transform=place, crs=zone, **options)
+    return warped, warped.transform, zone
 
 
 class GridFile(Windowed):
     def __init__(self, path: Path, vertical: Vertical, crs: str | None) -> None:
         from pyproj.exceptions import ProjError
 
-        self._path, source = path, _open(path)
-        if not source.count or min(source.shape) < 2 or source.transform.is_identity:
-            raise LeadlineError(f"{path} holds no georeferenced grid of at least 2 by 2 cells")
-        if math.prod(source.block_shapes[0]) > MAX_BLOCK_CELLS:
-            raise LeadlineError(
-                f"{path} is stored in blocks of over {MAX_BLOCK_CELLS:,} cells: save it as a tiled GeoTIFF"
-            )
-        self.notes: list[str] = []
-        system = crs or (source.crs.to_wkt() if source.crs else None)
-        if system is None and max(source.res) < 0.02 and max(map(abs, source.bounds)) <= 361:
-            system = "EPSG:4326"
-            self.notes.append(
-                f"{path.name} names no coordinate system, and was taken as WGS 84 degrees; `crs` overrides that"
-            )
+        self._path = path
         try:
-            self._grid, self.crs = _in_metres(source, system)
+            source = _open(path, crs)
+            self._grid, self._place, self.crs = _in_metres(source)
         except ProjError as error:
             raise LeadlineError(
                 f"{path}: cannot use the coordinate system ({error}): set the parameter `crs`"
             ) from None
-        unit = _FEET.get((source.units[0] or "").lower(), 1.0)
-        self._scale, self._offset = source.scales[0] * unit, source.offsets[0] * unit
-        self._sign, self.resolution = 1.0, float(max(self._grid.res))
-        left, bottom, right, top = self._grid.bounds
+        except ValueError as error:
+            raise LeadlineError(f"{path} cannot be read as a map: {error}") from None
+        try:
+            unit = metres_in(source.unit)
+        except ValueError as error:
+            raise LeadlineError(f"{path}: {error}; name the right one, as with `gdal_edit -units m`") from None
+        self.notes = [f"{path.name}: {note}" for note in source.notes]
+        self._scale, self._offset = source.dataset.scales[0] * unit, source.dataset.offsets[0] * unit
+        self._sign, self.resolution = 1.0, float(max(abs(self._place.a), abs(self._place.e)))
+        (left, top), (right, bottom) = _point(self._place, 0, 0), _point(self._place, *self._grid.shape[::-1])
         self.bounds = complex(min(bottom, top), min(left, right)), complex(max(bottom, top), max(left, right))
-        self._sign = self._find_sign("elevation" if vertical == "auto" and source.driver == "BAG" else vertical)
+        if vertical == "auto":
+            vertical = "elevation" if source.dataset.driver == "BAG" else self._vertical(source.vertical)
+        self._sign = -1.0 if vertical == "elevation" else 1.0
 
-    def _find_sign(self, vertical: Vertical) -> float:
-        if vertical != "auto":
-            return -1.0 if vertical == "elevation" else 1.0
+    def _vertical(self, stated: Vertical) -> Vertical:
+        """A seabed lies under water, whatever its file says. So only values of both signs need the statement."""
         values = self._sample()
         if not len(values):
             raise LeadlineError(f"{self._path} seems to hold no data; if it does, set the parameter `vertical`")
         if values.min() < 0 < values.max():
+            if stated != "auto":
+                return stated
             raise LeadlineError(
                 f"{self._path} holds values from {values.min():.1f} to {values.max():.1f}, so they may be elevations "
                 "or depths: set the parameter `vertical` to elevation or depth"
             )
-        if values.max() > 0:
+        if values.max() > 0 and stated != "depth":
             self.notes.append(
                 f"the values of {self._path.name} are positive, and were taken as depths; `vertical` confirms that"
             )
-        return 1.0 if values.max() > 0 else -1.0
+        return "depth" if values.max() > 0 else "elevation"
 
     def _sample(self) -> np.ndarray:
         """A small grid whole, and of a huge one a lattice of patches."""
@@ -130,7 +136,7 @@ class GridFile(Windowed):
         from rasterio import RasterioIOError
         from rasterio.windows import Window
 
-        grid, place = self._grid, self._grid.transform
+        grid, place = self._grid, self._place
         columns, rows = np.sort(
             np.array([((end.imag - place.c) / place.a, (end.real - place.f) / place.e) for end in (low, high)]).T
         )

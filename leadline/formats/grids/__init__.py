@@ -1,0 +1,1 @@
+"""Bathymetric grids on disk."""
