@@ -89,7 +89,7 @@ def conclude(result: Result, run: Run, report: bool, monitor: Monitor | None) ->
     if monitor:
         monitor._end(run.status if run.error else "ended")
     if run.folder.path and report and not isinstance(run.error, OSError):
-        write_report(result, run.folder.path / "report.html")
+        write_report(result, run, run.folder.path / "report.html")
     if run.error:
         run.error.__dict__["result"] = result
         raise run.error

@@ -1,6 +1,7 @@
 """Helpers that several test files share."""
 
 import csv
+import json
 import re
 import signal
 import socket
@@ -143,3 +144,9 @@ class Process:
     def __exit__(self, *exception):
         if self.process.poll() is None:
             self.end(signal.SIGKILL)
+
+
+def scene_in(folder):
+    """What a report draws."""
+    page = (folder / "report.html").read_text()
+    return json.loads(page.partition('type="application/json">')[2].partition("</script>")[0])

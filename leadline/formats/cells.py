@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import IO, Any
 
 import msgspec
 import numpy as np
@@ -12,11 +12,13 @@ from leadline.errors import excerpt
 from leadline.formats.tables import numbers
 from leadline.formats.tables.sheet import UNKNOWN_CODE_PAGE
 from leadline.formats.tables.text import is_undecoded, tidy, unquoted
+from leadline.navigation.arrays import Floats
 from leadline.navigation.jit import kernel
 from leadline.streams.fields import Column, Kind, columns, columns_of, encode_numpy, kind_of
 from leadline.streams.messages import Message, Untyped
 
 _json = msgspec.json.Encoder(enc_hook=encode_numpy).encode
+_BLOCK = 2**22  # bytes
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 _PLAIN_NUMBER = re.compile(r"nan|-?(0|[1-9]\d*)(\.\d*)?([eE][+-]?\d+)?", re.ASCII)
@@ -151,7 +153,7 @@ def row_writer(message_type: type[Message], write: Callable[[bytes], object]) ->
     def write_any(message: Message) -> None:
         write(b",".join(map(_cell, layout, astuple(message))) + b"\n")
 
-    return write_numbers if all(column.kind in ("float", "int", "bool") for column in layout) else write_any
+    return write_numbers if is_numeric(message_type) else write_any
 
 
 def untyped_writer(
@@ -191,3 +193,27 @@ def to_array(message_type: type[Message], rows: list[list[str]]) -> np.ndarray:
     for name, values in fields.items():
         table[name] = values
     return table
+
+
+def read_numbers(file: IO[bytes], width: int) -> Floats:
+    """The remaining rows of a table that `row_writer` made of numbers alone. Anything else raises ValueError."""
+    blocks = [np.zeros((0, width))]
+    while text := file.read(_BLOCK) + file.readline():
+        text = text[: text.rfind(b"\n") + 1]  # a full disk may have cut the last row
+        filled = text.replace(b",,", b",null,").replace(b",,", b",null,").replace(b",\n", b",null\n")
+        rows = msgspec.json.decode(b"[" + filled.replace(b"\n", b",")[:-1] + b"]", type=list[float | None])
+        blocks.append(np.array(rows, float).reshape(text.count(b"\n"), width))
+    return np.concatenate(blocks)
+
+
+def numbers_to_array(message_type: type[Message], rows: Floats) -> np.ndarray:
+    """As `to_array` would give them."""
+    layout = [(one.name, "float" if one.nullable else one.kind) for one in columns(message_type)]
+    table = np.empty(len(rows), layout)
+    for (name, _), values in zip(layout, rows.T, strict=True):
+        table[name] = values
+    return table
+
+
+def is_numeric(message_type: type[Message]) -> bool:
+    return all(column.kind in ("float", "int", "bool") for column in columns(message_type))

@@ -1,7 +1,7 @@
 """A track read back as arrays, and looked up at other times."""
 
 import math
-import warnings
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from leadline.formats.cells import read_numbers
 from leadline.formats.tables.sheet import Sheet
 from leadline.navigation.arrays import Floats, Points
 from leadline.streams.estimates import UNKNOWN
@@ -32,15 +33,16 @@ def read_columns(path: Path, required: Sequence[str], optional: Sequence[str]) -
 
 def _read_plain(path: Path, required: Sequence[str], optional: Sequence[str]) -> dict[str, Floats]:
     """For a table as a run writes it, many times as fast as a Sheet. Anything else raises ValueError."""
-    with path.open(encoding="ascii") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # a header alone is no fault
-        header = file.readline(1000).rstrip("\n").split(",")
+    with path.open("rb") as file:
+        header = file.readline(1000).decode("ascii").rstrip("\n").split(",")
         if header[:5] != ["t", "north", "east", "depth", "heading"] or not all(map(str.isidentifier, header)):
             raise ValueError("not a run's own track")
-        names = [*required, *(name for name in optional if name in header)]
-        lines = (line.replace(",,", ",nan,").replace(",,", ",nan,").replace(",\n", ",nan\n") for line in file)
-        rows = np.loadtxt(lines, delimiter=",", usecols=[header.index(name) for name in names], ndmin=2)
-    columns = dict(zip(names, rows.T, strict=True))
+        rows = read_numbers(file, len(header))
+        file.seek(-1, os.SEEK_END)
+        if file.read() != b"\n":
+            raise ValueError("its last row has no end")
+    names = [*required, *(name for name in optional if name in header)]
+    columns = {name: rows[:, header.index(name)] for name in names}
     if np.any(columns.get("t", 0.0) >= _UNIX_SECONDS):
         raise ValueError("not in seconds")
     return columns

@@ -44,7 +44,7 @@ def causes_first(findings: Iterable[Finding]) -> list[dict[str, Any]]:
 
 def diagnoses(plan: Plan, findings: Mapping[str, list[Finding]], sent: Callable[[Source], int]) -> list[dict[str, Any]]:
     """One for each code and input. `findings` are by node, in running order, and a later node knows better."""
-    tracer, found = _Tracer(plan, sent), dict[tuple[str, str], Finding]()
+    tracer, found = Tracer(plan, sent), dict[tuple[str, str], Finding]()
     spoken = [name for name in plan.inputs if sent(Source("", name))]
     for node, own in findings.items():
         for code, port, value, text in own:
@@ -68,7 +68,7 @@ def _sensor_of(kind: type[Message]) -> type[Message]:
     return Range if issubclass(kind, Tof) else next((one for one in TOPICS.values() if issubclass(kind, one)), kind)
 
 
-class _Tracer:
+class Tracer:
     """Follows messages upstream, along the edges that have carried any."""
 
     def __init__(self, plan: Plan, sent: Callable[[Source], int]) -> None:

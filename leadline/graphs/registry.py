@@ -21,6 +21,7 @@ from leadline.operators import (
     sonar,
     survey,
 )
+from leadline.operators.condense import Condense
 from leadline.operators.contract import Component
 from leadline.operators.ekf import fixes, instruments, motion, node, ranges, walls
 from leadline.operators.fleet import FleetRanges
@@ -46,6 +47,7 @@ BUNDLED = Path(__file__).parent / "bundled"
 BUILT_IN: dict[str, type[Component]] = {
     "filter": general.Filter,
     "throttle": general.Throttle,
+    "condense": Condense,
     "time_window": general.TimeWindow,
     "time_shift": general.TimeShift,
     "pose_at": general.PoseAt,

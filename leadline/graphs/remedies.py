@@ -76,22 +76,31 @@ def _axes(plan: Plan, name: str, spoken: list[str]) -> str:
 
 
 def _option(plan: Plan, code: str, origin: Origin, value: float) -> str:
-    kind, what = plan.inputs[origin.name].type, "yaw" if code == "mounting" else code
+    kind = plan.inputs[origin.name].type
     for node in reversed(origin.via):
         if code == "mounting" and isinstance(node.operator, Mounting):  # a turn before it could be about another axis
             roll, pitch, yaw = node.operator.rotation
             yaw = round(math.remainder(yaw + value, math.tau), 5)
             return _set(f"{node.name}.rotation", f"[{roll},{pitch},{yaw}]")
         if code == "range_offset" and issubclass(kind, Tof) and isinstance(node.operator, TravelTime):
-            what, value = "tof_offset", 2 * value / node.operator.sound_speed
-            if words := _turnaround(plan, node.name, node.operator.turnaround, value):
+            longer = 2 * value / node.operator.sound_speed
+            if words := _turnaround(plan, node.name, node.operator.turnaround, longer):
                 return words
-            break
+    line = correction(plan, "yaw" if code == "mounting" else code, origin, value)
+    return line and f"--correct {line}"
+
+
+def correction(plan: Plan, what: str, origin: Origin, value: float) -> str:
+    """TOPIC.WHAT=VALUE, or nothing if the input takes no such correction."""
+    kind = plan.inputs[origin.name].type
+    timers = [node.operator for node in origin.via if isinstance(node.operator, TravelTime)]
+    if what == "range_offset" and issubclass(kind, Tof) and timers:
+        what, value = "tof_offset", 2 * value / timers[-1].sound_speed
     if what in ("yaw", "heading_offset"):
         value = math.remainder(value, math.tau)
     if what == "axes" or not issubclass(kind, CORRECTABLE.get(what, ())):
         return ""
-    return f"--correct {origin.name}.{what}={_plain(value, _DECIMALS.get(what, 5))}"
+    return f"{origin.name}.{what}={_plain(value, _DECIMALS.get(what, 5))}"
 
 
 def _turnaround(plan: Plan, node: str, now: float | dict[str, float] | None, longer: float) -> str:

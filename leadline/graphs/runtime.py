@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from heapq import heappop, heappush
 from typing import Any
 
 from leadline.errors import TWO_COPIES, GraphError, LeadlineError, OperatorError, excerpt, suggest
@@ -27,8 +28,9 @@ Passes = list[list[tuple[Source, Message]]]
 class _Running:
     """A node at work."""
 
-    def __init__(self, node: Node, ledger: Ledger) -> None:
-        self.node = node
+    def __init__(self, node: Node, ledger: Ledger, rank: int, agenda: list[int]) -> None:
+        """`agenda` is the heap of the ranks of the nodes that have messages waiting."""
+        self.node, self.rank, self.agenda = node, rank, agenda
         self.ledger = ledger
         self.operator = node.operator._fresh()
         self.links = [_Link(self, edge) for edge in node.edges]
@@ -72,7 +74,9 @@ class _Link(_Target):
 
     def enqueue(self, message: Message) -> None:
         self.queue.append(message)
-        self.consumer.waiting = True
+        if not (consumer := self.consumer).waiting:
+            consumer.waiting = True
+            heappush(consumer.agenda, consumer.rank)
 
     def unless_late(self, handler: Handler, late: Message, message: Message) -> None:
         """Estimates always pass: they hold for the present, whatever they were made from."""
@@ -135,8 +139,10 @@ class Runtime:
         self.failure: Exception | None = None
         self.on_failure: Callable[[Exception], None] = _raise
         self.on_feedback_pass: Callable[[], None] = lambda: None
+        self._agenda: list[int] = []
         self._nodes = [
-            _Running(node, Ledger(node.name, plan.seed, on_warning=on_warning)) for node in plan.nodes.values()
+            _Running(node, Ledger(node.name, plan.seed, on_warning=on_warning), rank, self._agenda)
+            for rank, node in enumerate(plan.nodes.values())
         ]
         self._feedback: list[tuple[_Link, Message]] = []
         self.latest, self._is_guarded = -math.inf, False
@@ -144,13 +150,12 @@ class Runtime:
         links = (link for running in self._nodes for link in running.links)
         self._punctual = [link for link in links if not link.consumer.node.takes_late(link.edge.port)]
         direct = self._direct_nodes()
-        self._queued = [running for running in self._nodes if running.node.name not in direct]
         targets: dict[Source, list[_Target]] = defaultdict(list)
         for source, sink in sinks:
             placed = plan.crs and source in plan.outputs.values() and issubclass(plan.types[source], PLACED)
             targets[source].append(_Target(Earth(plan.crs).placing(sink) if placed else sink))
         for running in self._nodes:
-            for link in running.links:
+            for link in (one for one in running.links if not running.operator._ignores(one.edge.port)):
                 targets[link.edge.source].append(link if running.node.name in direct else self._deferred(link))
         self._ports = {
             source: _Port(source, carried, targets[source], self._fail_on) for source, carried in plan.types.items()
@@ -181,10 +186,10 @@ class Runtime:
             self.failure = LeadlineError(f"the graph has no input {excerpt(topic)}: {suggest(topic, self._inputs)}")
         except LeadlineError as error:
             self.failure = error
-        if self._queued:
+        if self._agenda:
             self._drain_all()
-            if self._feedback:
-                self._feed_back()
+        if self._feedback:
+            self._feed_back()
         if self.failure is not None:
             self.on_failure(self.failure)
 
@@ -218,9 +223,9 @@ class Runtime:
             self._ports[source].emit(message)
 
     def _drain_all(self) -> None:
-        for running in self._queued:
-            if running.waiting:
-                self._drain(running)
+        agenda, nodes = self._agenda, self._nodes
+        while agenda:
+            self._drain(nodes[heappop(agenda)])
 
     def restart(self) -> None:
         """Start every node afresh."""
@@ -242,13 +247,16 @@ class Runtime:
         self._feedback.clear()
 
     def _direct_nodes(self) -> set[str]:
-        """Nodes with a single edge in cannot tell a direct call from a queue, and the call is faster."""
+        """A node that each message reaches by one edge cannot tell a queue from a call, which is faster."""
         depth: dict[str, int] = {}
         for name, node in self.plan.nodes.items():
             if len(node.edges) == 1 and not node.edges[0].feedback and not node.operator._settles():
                 chain = depth.get(node.edges[0].source.node, 0) + 1
                 if chain <= _MAX_DIRECT_CHAIN:
                     depth[name] = chain
+            elif not node.operator._settles() and self.plan.inputs:
+                inputs = {edge.source for edge in node.edges if not (edge.source.node or edge.feedback)}
+                depth |= {name: 1} if len(inputs) == len(node.edges) else {}
         return set(depth)
 
     def _deferred(self, link: _Link) -> _Target:
@@ -335,7 +343,8 @@ class Runtime:
     def tap(self, source: Source, handler: Handler) -> None:
         """One more sink, for an onlooker."""
         port = self._ports[source]
-        port.targets, port.only = [*port.targets, _Target(handler)], None
+        port.targets.append(_Target(handler))
+        port.only = None
 
     def entrances(self) -> Iterator[tuple[str, object, str, bool]]:
         """Each way into a node's code: the node, the attribute and its owner, and whether it takes a message."""

@@ -167,6 +167,10 @@ class Component:
         """An instance with the same parameters and no state."""
         return dataclasses.replace(self)  # type: ignore[type-var]
 
+    def _ignores(self, port: str) -> bool:
+        """Whether its parameters leave it no use for an input, whose messages then cost nothing."""
+        return False
+
     def _settles(self) -> bool:
         return type(self).settle is not Component.settle
 

@@ -20,6 +20,7 @@ from leadline.streams.estimates import (
     CheckedRange,
     Current,
     Pose,
+    SampledResidual,
     SmoothedPoint,
     Step,
 )
@@ -61,6 +62,7 @@ class Smoother(Operator):
     walls = Output(Wall, "At the end")
     piles = Output(Pile, "At the end, the sonar's point features")
     residuals = Output(Checked, "At the end, the verdict on each measurement of every other aid")
+    samples = Output(SampledResidual, "At the end, up to 2,000 residuals of each sensor but fixes and ranges")
     fixes = Output(CheckedFix, "At the end, the verdict on each fix")
     current = Output(Current, "At the end, where a sensor gave the speed through the water")
 
@@ -99,6 +101,8 @@ class Smoother(Operator):
         elif isinstance(message, Calibrated):
             name, offset = _FIGURES_OF_0_1.get(message.name, (message.name, 0.0))
             self.figure(name, message.value + offset)
+        elif isinstance(message, SampledResidual):
+            self.samples.emit(message)
         elif isinstance(message, Checked):
             self.residuals.emit(message)
         elif isinstance(message, CheckedFix):

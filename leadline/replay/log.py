@@ -17,7 +17,8 @@ from leadline.formats.recognition import FORMATS, ROS, Format, format_of, start_
 from leadline.formats.record_log import NoMessagesError, RecordLog
 from leadline.formats.ros import topics as ros_topics
 from leadline.formats.ros.translator import Selection
-from leadline.formats.table_topic import TableTopic, is_by_number, share_midnight
+from leadline.formats.table_layout import is_by_number
+from leadline.formats.table_topic import TableTopic, share_midnight
 from leadline.formats.timeline import Span, check_clocks, whole_span
 from leadline.formats.unread import unread_format
 from leadline.replay.corrections import Corrections

@@ -3,13 +3,15 @@
 import json
 from html import escape
 from pathlib import Path
-from typing import Any
 
 from leadline.replay.result import Result
+from leadline.replay.run import Run
 from leadline.report.aids import idle_nodes
 from leadline.report.diagram import wiring_svg
-from leadline.report.html import image, paragraph, table, write_page
-from leadline.report.summary import COUNT_HEADER, count_rows, diagnosis_title, findings, headline
+from leadline.report.html import VIEWER, Page, paragraph, table, viewer_body
+from leadline.report.sections import sections
+from leadline.report.summary import COUNT_HEADER, count_rows, findings, headline
+from leadline.report.tabled import scene_of
 from leadline.streams.estimates import Beacon
 
 
@@ -26,42 +28,14 @@ def _beacon_tables(result: Result) -> str:
                 for b in result[name][:256]
             )
             tables += table((name, "north (m)", "east (m)", "sigma north", "sigma east", "ranges that agree"), rows, 1)
-    return tables
+    return tables and f"<h2>Beacons</h2>{tables}"
 
 
-def _diagnosis(diagnosis: dict[str, Any]) -> str:
-    text, _, words = diagnosis["text"].removesuffix("`").rpartition(" `--")
-    if not (text and diagnosis["text"].endswith("`")):
-        text, words = diagnosis["text"], ""
-    line = f" <code>--{escape(words)}</code>" if words else ""
-    return f'<p class="diagnosis"><b>{escape(diagnosis_title(diagnosis))}</b><br>{escape(text)}{line}</p>'
-
-
-def write_report(result: Result, path: Path) -> None:
-    from leadline.report.plots import pictures
-
+def write_report(result: Result, run: Run, path: Path) -> None:
     summary = result.summary
     idle = idle_nodes(result)
     nodes = [(name, account) for name, account in summary["nodes"].items() if name not in idle]
-    parts = [
-        f"<h1>{escape(summary['graph'])}</h1>",
-        paragraph(f"{summary['source']}: {headline(summary)}", "note"),
-        paragraph(summary["error"], "error") if summary["error"] else "",
-        *map(_diagnosis, result.diagnoses),
-        *(paragraph(line) for line in findings(result)),
-        *(paragraph(warning, "warning") for warning in summary["warnings"]),
-    ]
-    for title, caption, png in pictures(result):
-        parts += [
-            f"<h2>{title}</h2>",
-            paragraph(caption, "note"),
-            image(title, png),
-            _beacon_tables(result) if title == "Track" else "",
-        ]
-    if calibrations := summary["calibrations"]:
-        rows = [(c["sensor"], c["name"], c["unit"], f"{c['value']:.5g}", f"{c['sigma']:.2g}") for c in calibrations]
-        parts += ["<h2>Calibrations</h2>", table(("sensor", "calibration", "unit", "value", "sigma"), rows, 3)]
-    listed = {one["name"] for one in calibrations}
+    listed = {one["name"] for one in summary["calibrations"]}
     details = [
         (name, key.replace("_", " "), f"{value:.5g}")
         for name, account in nodes
@@ -78,9 +52,7 @@ def write_report(result: Result, path: Path) -> None:
         for name, account in summary["nodes"].items()
         for key, value in account["parameters"].items()
     ]
-    parts += [
-        "<h2>Wiring</h2>",
-        wiring_svg(result._plan),
+    footer = [
         "<h2>Counts</h2>",
         table(COUNT_HEADER, count_rows(result), 2),
         table(("node", "estimate or count", "value"), details, 2),
@@ -89,4 +61,15 @@ def write_report(result: Result, path: Path) -> None:
         "</details>",
         paragraph(f"Leadline {summary['version']}", "note"),
     ]
-    write_page(path, summary["graph"], parts)
+    shared = sections(run, result.diagnoses, summary["warnings"], has_ended=True)
+    shared["diagnoses"] = (paragraph(summary["error"], "error") if summary["error"] else "") + shared["diagnoses"]
+    body = viewer_body(
+        graph=escape(summary["graph"]),
+        header=paragraph(f"{summary['source']}: {headline(summary)}", "note"),
+        findings="".join(map(paragraph, findings(result))),
+        side=_beacon_tables(result),
+        wiring=wiring_svg(result._plan),
+        footer="\n".join(footer),
+        **shared,
+    )
+    Page(summary["graph"], body, VIEWER, scene_of(result, run.runtime.earth())).write(path)

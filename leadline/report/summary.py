@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from leadline.formats.tracks import CHI_SQUARE_95, COVARIANCE, ellipse_95
 from leadline.navigation.geometry import major_sigma
 from leadline.replay.result import Result
 from leadline.report.aids import absent_aids, idle_nodes, lacks_every_aid
@@ -87,10 +88,9 @@ def _metres(length: float) -> str:
 
 
 def _smoothed_line(track: np.ndarray) -> str:
-    covariances = zip(*(track[key].tolist() for key in ("var_north", "cov_north_east", "var_east")), strict=True)
-    sigmas = np.array([major_sigma(*covariance) for covariance in covariances])
+    sigmas = ellipse_95(*(track[key] for key in COVARIANCE))[0] / math.sqrt(CHI_SQUARE_95)
     worst = f"{_metres(sigmas.max())} at worst, {track['t'][sigmas.argmax()] - track['t'][0]:,.0f} s in"
-    return f"Smoothed track: uncertain by {_metres(float(np.median(sigmas)))} as a rule, and {worst} (one sigma)."
+    return f"Smoothed track: uncertain by {_metres(float(np.median(sigmas)))} typically, and {worst} (one sigma)."
 
 
 def _current_line(current: np.ndarray) -> str:
@@ -123,7 +123,7 @@ def findings(result: Result) -> list[str]:
             place = f"north {row['north']:.2f}, east {row['east']:.2f}{degrees}; {state}"
             lines.append(f"Last position: {place if row['var_north'] < UNKNOWN else 'unknown'}.")
         elif issubclass(kind, SmoothedPoint) and has_fixes and rows_in[name]:
-            lines.append(_smoothed_line(result._read(name, _MOST_ROWS)))
+            lines.append(_smoothed_line(result[name]))
         elif issubclass(kind, CheckedFix):
             lines += _fix_lines(result[name]) + _screened_lines(result.summary)
         elif issubclass(kind, Current) and rows_in[name]:

@@ -75,6 +75,10 @@ class Checked(Message, frozen=True):
     sigma: float
 
 
+class SampledResidual(Checked, frozen=True):
+    """One of an even sample of a sensor's residuals from the smoothed track. Outliers are sampled apart."""
+
+
 class CheckedFix(Message, frozen=True):
     """The verdict on a fix, and how far it lies from the smoothed track. `sigma` is the one that it came with."""
 

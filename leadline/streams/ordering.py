@@ -1,10 +1,13 @@
 """Merging streams in event time. `reactivex.merge` orders by arrival, which changes with replay speed."""
 
 import heapq
+import math
 import threading
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import partial
+from itertools import chain, islice
 from typing import TypeVar
 
 from reactivex import Observable, abc
@@ -14,12 +17,43 @@ from leadline.errors import LeadlineError, excerpt, suggest
 from leadline.streams.messages import Event, Message
 
 M = TypeVar("M", bound=Message)
+_RUN = 2000  # messages
 _LONGEST_DELAY = 3600.0  # s
+
+
+def _time_of(event: Event) -> float:
+    return event[1].t
 
 
 def merge_events(streams: Iterable[Iterable[Event]]) -> Iterator[Event]:
     """Merge sorted streams lazily. Ties go to the stream given first."""
-    return heapq.merge(*streams, key=lambda event: event[1].t)
+    return chain.from_iterable(_merged_runs([iter(stream) for stream in streams]))
+
+
+def _merged_runs(streams: list[Iterator[Event]]) -> Iterator[list[Event]]:
+    """Sorting a few thousand at a time is several times as fast as a heap."""
+    held: list[list[Event]] = [[] for _ in streams]
+    reached, errors = dict.fromkeys(range(len(streams)), -math.inf), dict[int, Exception]()
+    while reached:
+        behind = min(reached, key=reached.__getitem__)
+        own, before = held[behind], len(held[behind])
+        if behind in errors:  # all that came before the fault has its turn first
+            yield sorted((one for run in held for one in run if one[1].t <= reached[behind]), key=_time_of)
+            raise errors[behind]
+        try:
+            own.extend(islice(streams[behind], _RUN))
+        except Exception as error:
+            errors[behind] = error
+        if len(own) > before:
+            reached[behind] = own[-1][1].t
+        elif behind not in errors:
+            del reached[behind]
+        horizon, due = min(reached.values(), default=math.inf), []
+        for run in held:
+            count = bisect_left(run, horizon, key=_time_of)
+            due += run[:count]
+            del run[:count]
+        yield sorted(due, key=_time_of)
 
 
 def merge_by_time(*sources: Observable[M]) -> Observable[M]:

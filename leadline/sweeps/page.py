@@ -3,41 +3,31 @@
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
-from statistics import fmean
 from urllib.parse import quote
 
-from leadline.report.html import image, paragraph, table, write_page
+from leadline.report.html import Page, paragraph, table
+from leadline.report.scene import MOST_PANELS, Scene
 from leadline.sweeps.ranking import Ranking
 
-_MOST_RANKS, _MOST_RUNS, _MOST_TICKS = 200, 1000, 16
+_MOST_RANKS, _MOST_RUNS = 200, 1000
+_WIDE = 20  # a ratio of scores beyond which the axis is logarithmic
 
 
-def _plot(ranking: Ranking) -> bytes:
-    """A panel for each varied parameter: every run as a dot, and the mean at each value."""
-    from leadline.report.drawing import BLUE, MOST_PANELS, ORANGE, drawing, grid_of, png_of
-
-    score, names = ranking.score or "seconds", ranking.names[:MOST_PANELS]
-    rows = [row for row in ranking.rows if score in row]
-    with drawing():
-        figure, panels = grid_of(len(names), min(len(names), 2), 3.2)
-        figure.subplots_adjust(left=0.11)
-        for axes, name in zip(panels, names, strict=True):
-            groups: dict[str, list[float]] = {str(row[name]): [] for row in ranking.rows}
-            for row in rows:
-                groups[str(row[name])].append(row[score])
-            for place, scores in enumerate(groups.values()):
-                spread = [place + 0.3 * ((n + 0.5) / len(scores) - 0.5) for n in range(len(scores))]
-                axes.plot(spread, scores, ".", color=BLUE, alpha=0.6)
-            means = [fmean(scores) if scores else float("nan") for scores in groups.values()]
-            axes.plot(means, "_", color=ORANGE, ms=26, mew=2)
-            ticks = range(0, len(groups), len(groups) // _MOST_TICKS + 1)
-            axes.set_xticks(ticks, [text[-100 // len(ticks) :] for text in list(groups)[:: ticks.step]])
-            axes.set(xlim=(-0.6, len(groups) - 0.4), xlabel=name)
-            axes.grid(axis="y", alpha=0.25)
-            if rows and 0 < 20 * min(row[score] for row in rows) < max(row[score] for row in rows):
-                axes.set_yscale("log")
-        figure.supylabel(score.replace("_rmse", " RMS (m)").replace("_", " "), fontsize=9, x=0.01)
-        return png_of(figure)
+def _scene(ranking: Ranking) -> Scene:
+    """For each varied parameter, its values and the scores of the runs at each."""
+    score = ranking.score or "seconds"
+    scores = [row[score] for row in ranking.rows if score in row]
+    parameters = []
+    for name in ranking.names[:MOST_PANELS]:
+        groups: dict[str, list[float]] = {}
+        for row in ranking.rows:
+            groups.setdefault(str(row[name]), []).extend([row[score]] if score in row else [])
+        parameters.append({"name": name, "values": list(groups), "scores": list(groups.values())})
+    return {
+        "parameters": parameters,
+        "label": score.replace("_rmse", " RMS (m)").replace("_", " "),
+        "log": bool(scores) and 0 < _WIDE * min(scores) < max(scores),
+    }
 
 
 def _runs(ranking: Ranking, varied: Sequence[str], folder: Path) -> str:
@@ -61,7 +51,7 @@ def write_sweep_report(graph: str, ranking: Ranking, varied: Sequence[str], fold
         else "There is no reference, so no errors: give --reference."
     )
     parts = [
-        f"<h1>A sweep of {escape(graph)}</h1>",
+        f"<header><h1>A sweep of {escape(graph)}</h1></header>",
         paragraph(
             f"{len(ranking.rows):,} runs, of which {failed or 'none'} failed. results.csv has every figure.", "note"
         ),
@@ -70,8 +60,8 @@ def write_sweep_report(graph: str, ranking: Ranking, varied: Sequence[str], fold
         table(*ranking.table(_MOST_RANKS), len(ranking.names)),
         "<h2>By parameter</h2>",
         paragraph("A dot for each run, and a bar for their mean.", "note"),
-        image("By parameter", _plot(ranking)),
+        '<div id="plots" class="wrapped"></div>',
         "<h2>Runs</h2>",
         _runs(ranking, varied, folder),
     ]
-    write_page(folder / "report.html", f"Sweep of {graph}", parts)
+    Page(f"Sweep of {graph}", "\n".join(parts), ["sweep.js"], _scene(ranking)).write(folder / "report.html")

@@ -85,4 +85,4 @@ def test_commands_that_run_nothing_import_nothing_heavy(arguments):
     )
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "leadline.cli" in imported
-    assert not imported & {"numba", "scipy", "matplotlib", "pyproj"}
+    assert not imported & {"numba", "scipy", "pyproj"}

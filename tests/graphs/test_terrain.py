@@ -4,7 +4,7 @@ import msgspec
 import numpy as np
 import pytest
 from pyproj import Proj
-from support import cli, places
+from support import cli, places, scene_in
 
 import leadline
 from leadline.formats.grids.grid_file import GridFile, write_geotiff
@@ -152,12 +152,12 @@ def test_the_selector_prefers_relief_shuns_danger_and_hands_back(tmp_path):
     assert [(c.active, c.heading) for c in harness["command"]] == [(True, pytest.approx(np.pi / 2)), (False, None)]
 
 
-@pytest.mark.parametrize(("name", "picture"), [("terrain", "Particles"), ("active", "Actions")])
+@pytest.mark.parametrize(("name", "picture"), [("terrain", "clouds"), ("active", "actions")])
 def test_the_demos_converge(tmp_path, name, picture):
     assert cli("demo", name, "--out", tmp_path).returncode == 0
     assert json.loads((tmp_path / "summary.json").read_text())["status"] == "ok"
     assert np.genfromtxt(tmp_path / "trajectory.csv", delimiter=",", names=True)["converged"].any()
-    assert f'alt="{picture}"' in (tmp_path / "report.html").read_text()
+    assert scene_in(tmp_path)[picture]
 
 
 def test_a_missing_map_is_explained():

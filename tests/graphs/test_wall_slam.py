@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from msgspec.structs import replace
-from support import SHARED, Flight, cli, needs_shared, places
+from support import SHARED, Flight, cli, needs_shared, places, scene_in
 
 import leadline
 from leadline.messages import Beam, Pose
@@ -149,7 +149,7 @@ def test_a_line_comes_once_undistorted_and_only_when_fully_seen():
 def test_the_demo_draws_walls_and_mosaics(tmp_path):
     done = cli("demo", "walls", "--out", tmp_path)
     assert "Walls mapped: 10." in done.stdout
-    assert "<h2>Sonar</h2>" in (tmp_path / "report.html").read_text()
+    assert len(scene_in(tmp_path)["mosaics"]) == 2
 
 
 @needs_shared

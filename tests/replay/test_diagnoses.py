@@ -236,7 +236,7 @@ def test_diagnoses_lead_the_summary_and_the_report_as_text(tmp_path):
     shown = cli("replay", "g.yaml", "log", cwd=tmp_path).stdout
     assert shown.index("depth_offset of 'depth'") < shown.index(MARKUP) < shown.index("rejected")
     page = (tmp_path / "run/report.html").read_text()
-    assert "<script" not in page
+    assert MARKUP not in page
     assert "<code>--correct depth.depth_offset=2</code>" in page
     assert cli("replay", "g.yaml", "log", *shlex.split(shown.split("`")[1]), cwd=tmp_path).returncode == 0
     assert json.loads((tmp_path / "run/summary.json").read_text())["diagnoses"] == []

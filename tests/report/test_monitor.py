@@ -1,6 +1,4 @@
 import json
-import os
-import shutil
 import socket
 import threading
 from contextlib import contextmanager
@@ -8,7 +6,6 @@ from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import urlsplit
 
-import pytest
 from msgspec.structs import replace
 from support import Flight, eventually, free_endpoint, tables
 
@@ -61,28 +58,6 @@ def advance(monitor, seconds):
     eventually(lambda: ask(monitor)["t"] >= start + seconds - 1, 120)
 
 
-@pytest.fixture(scope="module")
-def browser():
-    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if path is None:
-        pytest.skip("there is no Chromium on the PATH")
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu", "--disable-quic"])
-
-
-@pytest.fixture
-def page(browser, request):
-    page, faults, hosts = browser.new_page(viewport={"width": 1400, "height": 760}), [], set()
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("dialog", lambda dialog: (faults.append(dialog), dialog.dismiss()))
-    page.on("request", lambda asked: hosts.add(urlsplit(asked.url).hostname))
-    yield page
-    if folder := os.environ.get("LEADLINE_SCREENSHOTS"):
-        page.screenshot(path=f"{folder}/{request.node.name}.png")
-    page.close()
-    assert (faults, hosts - {None}) == ([], {"127.0.0.1"})
-
-
 def until(page, expression):
     return eventually(lambda: page.evaluate(expression))
 
@@ -119,7 +94,7 @@ def test_beyond_loopback_nothing_is_served_without_the_token(monkeypatch):
         assert ask(monitor, f"/state?{urlsplit(monitor.url).query}") == {"status": "starting"}
 
 
-def test_the_page_pauses_steps_pans_and_zooms_and_shows_names_as_text(page):
+def test_the_page_pauses_steps_and_shows_names_as_text(page):
     events = [
         (topic, replace(m, beacon=MARKUP + m.beacon) if isinstance(m, Range) else m)
         for topic, m in Flight("straight").events
@@ -129,27 +104,18 @@ def test_the_page_pauses_steps_pans_and_zooms_and_shows_names_as_text(page):
         page.click("#step")
         eventually(lambda: admitted(monitor) == 1)
         page.click("#second")
-        until(page, "chart.state.t === 1")
+        until(page, "viewer.scene.t === 1")
         page.select_option("#speed", "100")
-        until(page, "chart.state.pace.speed === 100")
+        until(page, "viewer.scene.pace.speed === 100")
         page.click("text=Play")
-        until(page, "chart.state.candidates.length > 1")
+        until(page, "viewer.scene.candidates.length > 1")
         page.click("text=Pause")
-        until(page, "chart.state.pace.paused")
-        count, scale = admitted(monitor), page.get_attribute("#chart", "data-scale")
-        page.mouse.move(300, 300)
-        for _ in range(6):
-            page.mouse.wheel(0, -100)
-        eventually(lambda: page.get_attribute("#chart", "data-scale") != scale)
-        east, pixels = page.evaluate("[chart.centre[1], chart.scale]")
-        page.mouse.down()
-        page.mouse.move(400, 300)
-        page.mouse.up()
-        assert (page.evaluate("chart.centre[1]"), admitted(monitor)) == (pytest.approx(east - 100 / pixels), count)
+        until(page, "viewer.scene.pace.paused")
+        until(page, "viewer.chart.layers.some((layer) => layer.name === 'candidates')")
         page.click("#fit")
         ask(monitor, "/control", {"paused": False})
         eventually(lambda: MARKUP in page.inner_text("#warnings") and "ended" in page.inner_text("#alarms"))
-        assert page.locator("img").count() == 0
+        assert page.locator("img").count() == 0 and "speed_scale" in page.inner_text("#calibrations")
 
 
 def test_the_page_draws_the_seabed_the_particles_and_the_heading_to_steer(page, tmp_path):
@@ -158,9 +124,9 @@ def test_the_page_draws_the_seabed_the_particles_and_the_heading_to_steer(page, 
     with replaying("terrain-active-simulated", clock, params={"map": str(tmp_path / "truth/seabed.tif")}) as monitor:
         page.goto(monitor.url)
         advance(monitor, 25)
-        until(page, "!!chart.relief && chart.state.particles.length > 100 && chart.state.command !== null")
-        red, _, _, alpha = page.evaluate("[...chart.pen.getImageData(400, 600, 1, 1).data]")
-        assert "steer" in page.inner_text("#place") and alpha == 255 and 50 < red < 240
+        until(page, "!!viewer.scene.relief && viewer.scene.particles.length > 100 && viewer.scene.command !== null")
+        red, _, _, alpha = page.evaluate("[...viewer.chart.plot.ctx.getImageData(200, 100, 1, 1).data]")
+        assert "steer" in page.inner_text("#place") and alpha == 255 and 50 < red < 250
 
 
 def test_live_a_silent_sensor_and_lost_convergence_stand_out(page):
@@ -180,6 +146,9 @@ def test_live_a_silent_sensor_and_lost_convergence_stand_out(page):
             eventually(
                 lambda: "convergence lost" in page.inner_text("#verdict") and "fix stale" in page.inner_text("#alarms")
             )
+            assert {"Residuals of gps (m)", "Residuals of dvl (m/s)"} <= {
+                *page.locator("figcaption b").all_inner_texts()
+            }
             assert page.is_hidden("#controls") and ask(monitor, "/control", {"step": 0}) == 409
         finally:
             stop.set()

@@ -105,6 +105,16 @@ def with_hemisphere(read: Callable[[str], float]) -> Callable[[str], float]:
     return signed
 
 
+def read_seconds(cell: str) -> float:
+    """With a decimal point."""
+    if "E" in cell:
+        refuse_if_rounded(cell)
+    try:
+        return float(cell)
+    except ValueError:
+        return float(plain(cell, "."))
+
+
 def time_reader(sample: Sequence[str], unit: str, mark: str | None, layout: str | None) -> Callable[[str], float]:
     """The function that gives a column's cells as seconds. With no unit, the size of an epoch tells it."""
     numbers = []
@@ -130,11 +140,5 @@ def time_reader(sample: Sequence[str], unit: str, mark: str | None, layout: str 
         number = cell if cell.isdecimal() else plain(cell, mark)
         # Moving the point in the text keeps every digit that a float can hold.
         return float(number + exponent) if exponent and number.lstrip("-.0123456789") == "" else float(number) * factor
-
-    def read_seconds(cell: str) -> float:
-        try:
-            return read(cell) if "E" in cell else float(cell)
-        except ValueError:
-            return read(cell)
 
     return read_seconds if factor == 1 and mark == "." else read

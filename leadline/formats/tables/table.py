@@ -7,12 +7,13 @@ import math
 import os
 import re
 import zlib
-from collections.abc import Collection, Generator, Iterable, Sequence
+from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from leadline.errors import LogError, excerpt, suggest
 from leadline.formats.tables import numbers
@@ -25,9 +26,19 @@ MAX_EXPANSION = 300
 MAX_TITLE_LINES = 200
 _EXPANSION_CHECKED_FROM = 32 * 2**20
 _MOST_COLUMNS = 20_000
+_BLOCK_CHARACTERS, _LAST_LINES = 2**19, 25
 _SEPARATORS = ",;\t| "
 
 Row = tuple[int, list[str]]
+
+
+class Block(NamedTuple):
+    """Whole lines of data, from the number `line` on."""
+
+    text: str
+    line: int
+    lines: int
+    is_last: bool
 
 
 @dataclass(frozen=True)
@@ -53,7 +64,7 @@ class Table:
         self.headings: list[Heading] = []
         self.header_line = self._data_from = 0
         self._header_cells: list[str] = []
-        self._separator = self.dialect.separator or ","
+        self.separator = self.dialect.separator or ","
         if required and self.dialect.header is not False:
             self._find_header(required, [*required, *optional])
         else:
@@ -73,7 +84,7 @@ class Table:
                 if not line.strip(_SEPARATORS + "\r\n"):
                     continue
                 for separator in self.dialect.separator or _SEPARATORS:
-                    self._separator = separator
+                    self.separator = separator
                     cells = self._split_header(line)[:_MOST_COLUMNS]
                     found = headings(cells, known) if any(map(str.isalpha, line[:200])) else []
                     named = len(set(required) & {heading.name for heading in found})
@@ -96,7 +107,7 @@ class Table:
 
     def _is_sentence(self, cells: list[str], found: list[Heading], known: Collection[str]) -> bool:
         return (
-            self._separator == " "
+            self.separator == " "
             and not self.dialect.separator
             and any(
                 heading.name not in known and not cell.replace("_", "").isalnum()
@@ -112,12 +123,12 @@ class Table:
 
     def _split_header(self, line: str) -> list[str]:
         line = line[:100_000]
-        return self._split(re.sub(r"[ \t]{1,9}(?=[(\[])", "", line.lstrip("#% ")) if self._separator == " " else line)
+        return self._split(re.sub(r"[ \t]{1,9}(?=[(\[])", "", line.lstrip("#% ")) if self.separator == " " else line)
 
     def _reader(self, lines: Iterable[str]) -> Any:
-        if self._separator == " ":
+        if self.separator == " ":
             lines = (line.replace("\t", " ").strip() for line in lines)
-        return csv.reader(lines, delimiter=self._separator, skipinitialspace=True)
+        return csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
 
     def _take_units(self, line: str) -> bool:
         """Many loggers put the units in a row of their own."""
@@ -133,7 +144,7 @@ class Table:
             filled = ((n, line) for n, line in enumerate(lines, 1) if line.strip() and not self._is_comment(line))
             number, first = next(filled, (0, ""))
         guess = next((mark for mark in ";|\t," if mark in first), " ").replace("\t", " ")
-        self._separator, has_header = self.dialect.separator or guess, self.dialect.header
+        self.separator, has_header = self.dialect.separator or guess, self.dialect.header
         cells = self._split(first)
         if has_header is None:
             has_header = not any(re.fullmatch(r"[-+.,:/\d TZeE]*\d[Z.]?", cell.strip()[:64]) for cell in cells)
@@ -146,15 +157,16 @@ class Table:
     def _is_comment(self, text: str) -> bool:
         return bool(self.dialect.comment) and text.lstrip().startswith(self.dialect.comment)
 
-    def rows(self) -> Generator[Row, None, None]:
+    def rows(self, block: Block | None = None) -> Generator[Row, None, None]:
         """The line number and cells of each row of data. Blank rows, comments and repeated headers are left out."""
         if not self.headings:
             return
         csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARACTERS))
         skipped, marks = self._data_from, self.dialect.comment[:1] + "\ufeff"
         first = self._header_cells[0] if self._header_cells else None
-        with closing(self._lines()) as lines:
-            rest, line, separator = islice(lines, skipped, None), skipped, self._separator
+        with closing(self._lines_of(block) if block else self._lines()) as lines:
+            rest, line = (lines, block.line - 1) if block else (islice(lines, skipped, None), skipped)
+            separator = self.separator
             padded = re.compile(re.escape(separator + " ")).search  # `in` is slow on a sonar's row, all spaces
             try:
                 for text in rest:
@@ -170,6 +182,47 @@ class Table:
                 raise self.error(
                     line + 1, f"the row cannot be read ({error}); does it have an unclosed quote?"
                 ) from None
+
+    @cached_property
+    def is_in_blocks(self) -> bool:
+        """Whether its lines are its rows, with no quoted cell, damage or line of unusual length or ending."""
+        try:
+            return all(
+                '"' not in block.text and ("\r" not in block.text or block.text.count("\r") == block.text.count("\r\n"))
+                for block in self.blocks()
+            )
+        except (EOFError, zlib.error, OSError, UnicodeError, OverflowError):
+            return False
+
+    def blocks(self) -> Iterator[Block]:
+        """Ask `is_in_blocks` first. The last holds the file's last few lines, which may be cut short."""
+        with self._open() as file:
+            line, held = self._data_from + 1, ""
+            characters = sum(len(file.readline(MAX_LINE_CHARACTERS)) for _ in range(self._data_from))
+            while text := file.read(_BLOCK_CHARACTERS):
+                characters += len(text)
+                if characters > max(_EXPANSION_CHECKED_FROM, MAX_EXPANSION * _packed_bytes_read(file)):
+                    raise OverflowError
+                first, *last = (held + text).rsplit("\n", _LAST_LINES)
+                if len(last) < _LAST_LINES:
+                    held += text
+                else:
+                    held, count = "\n".join(last), first.count("\n") + 1
+                    yield Block(first + "\n", line, count, False)
+                    line += count
+                if len(held) > _BLOCK_CHARACTERS:
+                    raise OverflowError
+        self.characters = characters
+        yield Block(held, line, held.count("\n"), True)
+
+    def _lines_of(self, block: Block) -> Generator[str, None, None]:
+        yield from map(self._ended, io.StringIO(block.text, newline=""))
+
+    def _ended(self, line: str) -> str:
+        if line[-1] not in "\r\n":
+            line = line.rstrip("\0\x1a")  # a power cut leaves zeros, and DOS a mark
+            self.ends_in_newline = not line.strip()
+        return line
 
     def _is_data(self, cells: list[str]) -> bool:
         if not "".join(cells).strip() or list(map(tidy, cells)) == list(map(tidy, self._header_cells)):
@@ -191,7 +244,7 @@ class Table:
                 except ValueError as error:
                     raise self.error(batch[0][0], str(error)) from None
                 commas = commas or "," in "".join(cells)
-                if mark or (self._separator == "," and not commas):
+                if mark or (self.separator == "," and not commas):
                     return mark or "."
         return None
 
@@ -228,10 +281,7 @@ class Table:
                             number,
                             f"the file expands more than {MAX_EXPANSION} times; unpack it first if that is right",
                         )
-                    if line[-1] not in "\r\n":
-                        line = line.rstrip("\0\x1a")  # a power cut leaves zeros, and DOS a mark
-                        self.ends_in_newline = not line.strip()
-                    yield line
+                    yield line if line[-1] == "\n" else self._ended(line)
             self.characters = characters
         except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
             raise self.error(

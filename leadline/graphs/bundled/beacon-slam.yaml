@@ -20,9 +20,12 @@ inputs:
   tof: {type: Tof, optional: true}
 
 nodes:
+  condense:
+    use: condense
+    in: {odometry: odometry, attitude: attitude, depth: depth, dvl: dvl}
   track:
     use: dead_reckoning
-    in: {odometry: odometry, attitude: attitude, depth: depth, dvl: dvl}
+    in: {odometry: odometry, attitude: condense.attitude_out, depth: condense.depth_out, dvl: dvl}
   ranges:
     use: travel_time
     with: {sound_speed: $sound_speed, turnaround: $turnaround, one_way: $one_way}
@@ -42,8 +45,8 @@ nodes:
     stages:
       - {use: odometry_motion, in: {odometry: odometry}}
       - {use: constant_velocity}
-      - {use: compass, in: {attitude: attitude}}
-      - {use: depth, in: {depth: depth}}
+      - {use: compass, in: {attitude: condense.attitude_out}}
+      - {use: depth, in: {depth: condense.depth_out}}
       - {use: dvl, in: {dvl: dvl}}
       - {use: fix, in: {fix: local.out}}
       - use: beacon_ranges
@@ -56,6 +59,7 @@ nodes:
 outputs:
   trajectory: filter.pose
   smoothed: smooth.track
+  residuals: smooth.samples
   beacons: smooth.beacons
   candidates: filter.candidates
   ambiguities: filter.ambiguities

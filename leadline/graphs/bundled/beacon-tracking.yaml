@@ -20,9 +20,12 @@ inputs:
   tof: {type: Tof, optional: true}
 
 nodes:
+  condense:
+    use: condense
+    in: {odometry: odometry, attitude: attitude, depth: depth, dvl: dvl}
   track:
     use: dead_reckoning
-    in: {odometry: odometry, attitude: attitude, depth: depth, dvl: dvl}
+    in: {odometry: odometry, attitude: condense.attitude_out, depth: condense.depth_out, dvl: dvl}
   ranges:
     use: travel_time
     with: {sound_speed: $sound_speed, turnaround: $turnaround, one_way: $one_way}
@@ -30,7 +33,13 @@ nodes:
   filter:
     use: beacon_tracker
     with: {beacons: $beacons, method: $method, beacon_depth: $beacon_depth, calibration: $calibration}
-    in: {odometry: odometry, attitude: attitude, depth: depth, dvl: dvl, step: track.step, range: ranges.out}
+    in:
+      odometry: odometry
+      attitude: condense.attitude_out
+      depth: condense.depth_out
+      dvl: dvl
+      step: track.step
+      range: ranges.out
   smooth:
     use: smoother
     in: {pose: filter.pose}
@@ -41,3 +50,4 @@ outputs:
   beacons: filter.map
   ranges: filter.ranges
   smoothed: smooth.track
+  residuals: smooth.samples

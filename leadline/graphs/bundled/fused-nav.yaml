@@ -30,9 +30,12 @@ inputs:
 
 # The motion sensors reach the filter once, through its own stages. `track` only lays out each aid's short stretches.
 nodes:
+  condense:
+    use: condense
+    in: {odometry: odometry, attitude: attitude, depth: depth, dvl: dvl}
   track:
     use: dead_reckoning
-    in: {odometry: odometry, attitude: attitude, depth: depth, dvl: dvl}
+    in: {odometry: odometry, attitude: condense.attitude_out, depth: condense.depth_out, dvl: dvl}
   local:
     use: local_fix
     with: {map: $map, crs: $crs}
@@ -75,9 +78,9 @@ nodes:
     stages:
       - {use: odometry_motion, in: {odometry: odometry}}
       - {use: constant_velocity, with: {calm: 0.1}}
-      - {use: gyro, in: {attitude: attitude}}
-      - {use: compass, in: {attitude: attitude}}
-      - {use: depth, in: {depth: depth}}
+      - {use: gyro, in: {attitude: condense.attitude_out}}
+      - {use: compass, in: {attitude: condense.attitude_out}}
+      - {use: depth, in: {depth: condense.depth_out}}
       - {use: dvl, in: {dvl: dvl}}
       - {use: fix, name: gps, with: {launch: $start}, in: {fix: local.out}}
       - {use: usbl, in: {fix: local.usbl_out}}
@@ -94,6 +97,7 @@ nodes:
 outputs:
   trajectory: filter.pose
   smoothed: smooth.track
+  residuals: smooth.samples
   fixes: smooth.fixes
   current: smooth.current
   beacons: smooth.beacons

@@ -13,9 +13,12 @@ inputs:
   multibeam: Multibeam
 
 nodes:
+  condense:
+    use: condense
+    in: {attitude: attitude, depth: depth, dvl: dvl}
   track:
     use: dead_reckoning
-    in: {attitude: attitude, depth: depth, dvl: dvl}
+    in: {attitude: condense.attitude_out, depth: condense.depth_out, dvl: dvl}
   local:
     use: local_fix
     in: {fix: fix}
@@ -23,8 +26,8 @@ nodes:
     use: ekf
     stages:
       - {use: constant_velocity}
-      - {use: compass, in: {attitude: attitude}}
-      - {use: depth, in: {depth: depth}}
+      - {use: compass, in: {attitude: condense.attitude_out}}
+      - {use: depth, in: {depth: condense.depth_out}}
       - {use: dvl, in: {dvl: dvl}}
       - {use: fix, in: {fix: local.out}}
   mapping:
@@ -41,3 +44,4 @@ outputs:
   map: mapping.map
   relief: mapping.relief
   smoothed: smooth.track
+  residuals: smooth.samples

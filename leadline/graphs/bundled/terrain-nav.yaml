@@ -15,9 +15,12 @@ inputs:
   multibeam: Multibeam
 
 nodes:
+  condense:
+    use: condense
+    in: {attitude: attitude, depth: depth, dvl: dvl}
   track:
     use: dead_reckoning
-    in: {attitude: attitude, depth: depth, dvl: dvl}
+    in: {attitude: condense.attitude_out, depth: condense.depth_out, dvl: dvl}
   filter:
     use: terrain_filter
     with: {map: $map, vertical: $vertical, crs: $crs}
@@ -27,8 +30,8 @@ nodes:
     use: ekf
     stages:
       - {use: constant_velocity}
-      - {use: compass, in: {attitude: attitude}}
-      - {use: depth, in: {depth: depth}}
+      - {use: compass, in: {attitude: condense.attitude_out}}
+      - {use: depth, in: {depth: condense.depth_out}}
       - {use: dvl, in: {dvl: dvl}}
       - {use: fix, in: {fix: filter.rough_fixes}}
       # The map's own error is common to its fixes, so it must not average out.
@@ -43,3 +46,4 @@ outputs:
   particles: filter.snapshots
   relief: filter.relief
   smoothed: smooth.track
+  residuals: smooth.samples

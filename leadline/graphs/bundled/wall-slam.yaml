@@ -12,9 +12,12 @@ inputs:
   sonar: Sonar
 
 nodes:
+  condense:
+    use: condense
+    in: {attitude: attitude, depth: depth, dvl: dvl}
   track:
     use: dead_reckoning
-    in: {attitude: attitude, depth: depth, dvl: dvl}
+    in: {attitude: condense.attitude_out, depth: condense.depth_out, dvl: dvl}
   segment:
     use: beam_segmentation
     in: {sonar: sonar}
@@ -28,9 +31,9 @@ nodes:
     with: {speed_scale_sigma: $speed_scale_sigma}
     stages:
       - {use: constant_velocity, with: {calm: 0.1}}
-      - {use: gyro, in: {attitude: attitude}}
-      - {use: compass, in: {attitude: attitude}}
-      - {use: depth, in: {depth: depth}}
+      - {use: gyro, in: {attitude: condense.attitude_out}}
+      - {use: compass, in: {attitude: condense.attitude_out}}
+      - {use: depth, in: {depth: condense.depth_out}}
       - {use: dvl, in: {dvl: dvl}}
       - {use: wall_lines, in: {line: extract.lines, target: extract.targets, beam: segment.beams}}
   smooth:
@@ -46,6 +49,7 @@ nodes:
 outputs:
   trajectory: filter.pose
   smoothed: smooth.track
+  residuals: smooth.samples
   walls: smooth.walls
   piles: smooth.piles
   dead_reckoning: track.pose

@@ -39,7 +39,7 @@ class FixStage(Sensor):
     )
     launch_sigma: float = param(noise.FIX_SIGMA, "The error of that, m", above=0, maximum=1e5)
 
-    reads, residual_size = ("north", "east"), 2
+    reads, residual_size, _unit = ("north", "east"), 2, "m"
     linearise, outliers_are_a_fault = staticmethod(instruments.fix), True
 
     def start(self) -> None:
@@ -183,6 +183,8 @@ class UsblStage(FixStage):
 
 
 class _SmoothedFixes(SensorInSmoother):
+    _is_sampled = False
+
     def __init__(self, measurements: Measurements, smoother: Smoother, frozen: Rows) -> None:
         super().__init__(measurements, smoother)
         self._frozen = frozen

@@ -74,7 +74,7 @@ class DvlStage(_Direct):
 
     current = Output(Current, "The filter's, once a minute while it has the speed through the water")
 
-    reads = ("forward", "starboard", "down", "heading")
+    reads, _unit = ("forward", "starboard", "down", "heading"), "m/s"
     residual_size, fastest_change, noise_scales = 3, noise.MOST_ACCELERATION, (0.5, 30.0)
     linearise, reflect = staticmethod(instruments.dvl), staticmethod(instruments.reflect_dvl)
     outliers_are_a_fault = True
@@ -140,7 +140,7 @@ class CompassStage(_Direct):
         noise.DEVIATION_SIGMAS[0], "Prior size of the error that varies with heading, rad", minimum=0, maximum=1
     )
 
-    reads = ("heading",)
+    reads, _unit = ("heading",), "rad"
     fastest_change, noise_scales = noise.FASTEST_TURN, (0.1, 10.0)
     linearise, reflect = staticmethod(instruments.compass), staticmethod(instruments.reflect_compass)
     longest_steady = LONGEST_STEADY_HEADING
@@ -220,7 +220,7 @@ class GyroStage(_Direct):
     bias_sigma: float = param(0.02, "Prior error of the bias, rad/s", minimum=0, maximum=1)
     bias_drift: float = param(3e-5, "How far the bias wanders in one second, rad/s", minimum=0, maximum=1)
 
-    reads = ("turn_rate",)
+    reads, _unit = ("turn_rate",), "rad/s"
     fastest_change = noise.FASTEST_TURN
     linearise, reflect = staticmethod(instruments.gyro), staticmethod(instruments.reflect_gyro)
     longest_steady = LONGEST_STEADY_HEADING
@@ -243,7 +243,7 @@ class GyroStage(_Direct):
 class DepthStage(_Direct):
     """Measure the depth."""
 
-    reads = ("depth",)
+    reads, _unit = ("depth",), "m"
     fastest_change, noise_scales = noise.FASTEST_DIVE, (0.3, 30.0)
     linearise = staticmethod(instruments.depth)
 

@@ -20,6 +20,7 @@ from leadline.streams.messages import Odometry
 
 _ANY_HEADING = math.pi**2  # a greater variance says no more, but would blow up that of the position
 _START_PATIENCE = 5.0  # s for which another motion model may speak first
+_INSTANT = 1e-3  # s
 _TURN_RATE_SIGMA, _STILL = 0.1, 1e-5  # rad/s
 _VELOCITY_HOLDS = 30.0  # s
 _ACCELERATION_MEMORY = 30.0  # s
@@ -151,6 +152,12 @@ class ConstantVelocity(_Modelled):
     def advance(self, t: float) -> bool:
         ekf = self.ekf
         state, dt, since = ekf.state, t - ekf.time, ekf.time
+        awaits_velocity = ekf.has_velocity_sensor and ekf.velocity_measured_at == -math.inf
+        if since == ekf.began and dt <= _START_PATIENCE and awaits_velocity and not ekf.has_aid:
+            # With nothing else to go by, the origin is where the first velocity was measured, as in dead reckoning.
+            self.step(t, (self.acceleration, self.turn_acceleration, *_NO_SWING, min(dt, _INSTANT), 0.0))
+            ekf.inflate([vehicle.DEPTH, vehicle.HEADING], [dt**2, (_TURN_RATE_SIGMA * dt) ** 2], since)
+            return True
         if dt > noise.LONGEST_COAST:
             self.step(t, (0.0, 0.0, *_NO_SWING, 0.0, 0.0))
             spread = [noise.JUMP_SIGMA, noise.JUMP_SIGMA, noise.JUMP_SIGMA / 10, 1.0, *self._sigmas.tolist()]

@@ -141,6 +141,7 @@ class Ekf(Operator):
             if not isinstance(stage, Sensor) and stage in self._silent:
                 self._silent.remove(stage)
                 self._aids.append(stage)
+                ekf.has_aid = True
 
     def _on_tape(self, stage: Stage, action: Callable[[], T], until: float = -math.inf) -> T:
         """Let a stage work, noting for the smoother what it does to the state."""
@@ -180,6 +181,7 @@ class Ekf(Operator):
             self._silent.remove(stage)
             if (isinstance(stage, Sensor) and stage._is_aid) or type(stage).agrees is not Sensor.agrees:
                 self._aids.append(stage)
+                self.ekf.has_aid = True
         if isinstance(stage, Sensor) and stage._delay:
             self._early.append((stage, handler, message))
             return

@@ -70,7 +70,7 @@ class BeaconRanges(Sensor):
     ambiguities = Output(Ambiguity, "After each vote on a beacon that is not yet located")
     ranges = Output(CheckedRange, "The verdict on each range")
 
-    reads, landmark_size = ("north", "east", "depth"), 4
+    reads, landmark_size, _unit = ("north", "east", "depth"), 4, "m"
     noise_name, noise_scales = "range_noise_factor", (0.1, RangeNoise.MOST_OPTIMISTIC)
     linearise = staticmethod(instruments.ranging)
 

@@ -28,6 +28,7 @@ _SIGNIFICANT, _UNUSUAL = 3.0, 2.5  # sigmas of a calibration's estimate, and of 
 _LEAST_CLOCK_OFFSET, _CLOCK_SHOWN = 0.5, 1.0  # s; and the sigma that only a turn or a change of speed gives
 _WIDEST_SCALE = 0.3
 _NOISY, _HOPELESS = 2.0, 8.0  # times the stated noise: an explanation has left something out, or explains nothing
+_ORDINARY, _LONG_ENOUGH = 1.5, 600.0  # times the stated noise or wander; s of history that can show it
 _ABSURD = 4.0  # sigmas of a prior that was widened already
 _LEAST_FIT = 0.6  # of the share of measurements that usually agree
 _DOUBT_LASTS = 60.0  # s
@@ -137,10 +138,14 @@ class Review:
         """Whether the whole log shows what no stretch of it did, such as a clock that is a little off."""
         if self._reasons() or self._is_strained(solved):
             return True
+        return self._has_clock_offset(solved, -math.inf)
+
+    def _has_clock_offset(self, solved: Smoother, since: float) -> bool:
         clocks = {one: prior for one, prior in self._usual().items() if one not in solved.constants}
         if not clocks or not self._ekf.measures_motion:
             return False
-        freed = Smoothing(self._ekf, self._sensors, self._tape, widened=self._present() | clocks).smoother
+        sensors = [sensor for sensor in self._sensors if sensor.takes_past or since == -math.inf]
+        freed = Smoothing(self._ekf, sensors, self._tape, since, self._present() | clocks).smoother
         freed.continue_from(solved)
         return any(self._stands_out(freed, one) for one in clocks)
 
@@ -166,6 +171,8 @@ class Review:
             present = self._solve(self._present())
             if self._is_strained(present.smoother) or self._blames_compass_for_dvl():
                 present = present._replace(cost=present.cost + _STRAINED)
+            elif self._is_chance(present):
+                return False
             rivals = [one for one in self._rivals(present) if one.fits]
         best = min([present._replace(cost=present.cost - _DECISIVE), *rivals], key=lambda one: one.cost)
         # A map of the filter's own making moves as a whole with every solve, which is no reason to start again.
@@ -183,6 +190,18 @@ class Review:
             self._doubted_until = ekf.time + _DOUBT_LASTS
         self._broad = []
         return restarts
+
+    def _is_chance(self, present: Explanation) -> bool:
+        """Sound sensors stray now and then. If the past fits with ordinary errors alone, no rival is worth solving."""
+        smoother, reasons = present.smoother, self._reasons()
+        if not (reasons and all(why.endswith(("strayed", "steady")) for _, why in reasons) and present.is_whole):
+            return False
+        sizes = [one.size for one in smoother.wanders] + [one.excess for one in smoother.sensors if one.model.is_aid]
+        if max(sizes, default=0.0) > _ORDINARY or smoother.track.t[-1] - smoother.track.t[0] < _LONG_ENOUGH:
+            return False
+        if self._ekf.position_is_referenced and smoother.disagrees_with_filter():
+            return False
+        return not self._has_clock_offset(smoother, self._ekf.time - REVIEWED)
 
     def doubt(self) -> float:
         """The variance of position, m^2, that covers the explanations which the last review could not rule out."""

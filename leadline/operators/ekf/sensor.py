@@ -27,7 +27,7 @@ from leadline.operators.contract import Output, takes_late
 from leadline.operators.ekf.stage import RunningFilter, Stage
 from leadline.operators.parameters import param
 from leadline.operators.screening import Screen
-from leadline.streams.estimates import Checked
+from leadline.streams.estimates import Checked, SampledResidual
 from leadline.streams.messages import MAX_LATENESS, Message
 
 _STALE = 2.0  # s by which a measurement may lie before the past that the filter remembers
@@ -37,6 +37,7 @@ _CONFIRMING = 3  # measurements that must have agreed
 _NOISY = 2.5  # times the stated noise
 _WIDER, _ANY_CLOCK = 30.0, 20.0  # times a calibration's prior, and s: what a fault may make of them
 _LEAST_DELAY = 0.5  # s
+_SAMPLES = 1000  # at most, of the residuals that a sensor had used, and again of those refused
 REVIEWED = 7200.0  # s of the past that are solved again when in doubt
 
 
@@ -68,6 +69,8 @@ class SensorInSmoother:
     """One sensor's part in one solve."""
 
     seeds_landmarks = False
+    _is_sampled = True
+    """False if `messages` gives every verdict in a form of its own."""
 
     def __init__(self, measurements: Measurements, smoother: Smoother) -> None:
         self.measurements, self.smoother = measurements, smoother
@@ -91,6 +94,15 @@ class SensorInSmoother:
             sigmas = (own.noise.factor * own.stated).tolist()
             for t, *judged in zip(own.t.tolist(), verdicts, own.residuals(x), sigmas, strict=True):
                 yield Checked(t, own.channel.name, *judged)
+
+    def _samples(self) -> Iterator[SampledResidual]:
+        own, x = self.measurements, self.smoother.x
+        inliers, residuals = own.inliers(x), own.residuals(x)
+        kinds = np.flatnonzero(inliers), np.flatnonzero(own.usable & ~inliers)
+        for row in np.sort(np.concatenate([rows[:: len(rows) // _SAMPLES + 1] for rows in kinds])).tolist():
+            sigma = own.noise.factor * own.stated.item(row)
+            verdict: Any = "inlier" if inliers[row] else "outlier"
+            yield SampledResidual(own.t.item(row), own.channel.name, verdict, residuals[row], sigma)
 
 
 class Sensor(Stage):
@@ -133,6 +145,8 @@ class Sensor(Stage):
     longest_steady: ClassVar[float] = math.inf
     """For how long a coarse or noiseless reading may stay the same, s."""
     outliers_are_a_fault: ClassVar[bool] = False
+    _unit: ClassVar[str] = ""
+    """Of the residual, for plots."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -162,7 +176,8 @@ class Sensor(Stage):
         self.channels: list[Channel] = []
         self._messages: dict[int, Message] = {}
         self._oldest = 0
-        self._tells = self._is_wired("verdicts")
+        self._listeners = getattr(self.verdicts, "targets", True)
+        """The monitor may join them later."""
         self._gives_speed = "forward" in self.reads
         if self._is_aid and self.takes_past:
             ekf.keep_past_positions()
@@ -268,7 +283,7 @@ class Sensor(Stage):
                 self._running.aided_at = t
             if self._gives_speed and t > self._running.velocity_measured_at:
                 self._running.velocity_measured_at = t
-        if self._tells:
+        if self._listeners:
             word: Any = "inlier" if verdict.inlier else "outlier"
             self.verdicts.emit(Checked(t, self._label[:-1], word, np.array(verdict.residual), verdict.noise))
 

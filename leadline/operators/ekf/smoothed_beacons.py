@@ -16,7 +16,7 @@ _LEAST_SUPPORT = 5  # ranges that must bear a beacon out
 
 
 class SmoothedBeacons(SensorInSmoother):
-    seeds_landmarks = True
+    seeds_landmarks, _is_sampled = True, False
 
     def __init__(self, stage: Sensor, field: BeaconField, names: list[str], stays: Stays) -> None:
         super().__init__(stays.ranges, stays.smoother)

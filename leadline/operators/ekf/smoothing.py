@@ -100,6 +100,7 @@ class Smoothing:
     def messages(self) -> Iterator[Message]:
         for part in self.parts:
             yield from part.messages()
+            yield from part._samples() if part._is_sampled else ()
 
     def noises(self) -> Iterator[Calibrated]:
         found: dict[tuple[str, str], Variance] = {}

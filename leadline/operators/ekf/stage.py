@@ -31,7 +31,7 @@ class RunningFilter(Filter):
         self.north_is_arbitrary = False
         self.awaits_motion = False
         """Whether some stage measures or drives the motion, and so is worth waiting for at the start."""
-        self.has_velocity_sensor = self.has_gyro = self.compass_is_frozen = False
+        self.has_velocity_sensor = self.has_gyro = self.has_aid = self.compass_is_frozen = False
         self.heading_matters = False
         """Whether any sensor so far depends on the heading. Until one does, the vehicle's axes need not turn."""
         self.velocity_measured_at = self.aided_at = -math.inf

@@ -75,6 +75,7 @@ class WallLines(Sensor):
     local_maps = Output(LocalMap, "Each as it opens")
 
     reads, landmark_size, takes_past = ("north", "east", "heading"), 3, False
+    _unit = "m"
     clock_ports, noise_name, noise_scales = ("beam",), "echo_noise_factor", (0.05, 20.0)
     linearise = staticmethod(instruments.wall_echo)
 

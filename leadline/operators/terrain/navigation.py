@@ -79,6 +79,9 @@ class TerrainFilter(PingFilter, MapUser):
         """Where the search began, less the dead reckoning by then, and how wide it was."""
         self._modes, self._rival, self._reached_map, self._has_fixed = 0, Rival(), False, False
 
+    def _ignores(self, port: str) -> bool:
+        return self.map is None and not self.needs_map and port != "ping"
+
     def _search(self, centre: complex, sigma: float) -> None:
         self._prior, self._modes = (centre - self._reckoned, sigma), 0
         self._told_sigma = sigma

@@ -1,73 +1,111 @@
-"""What the chart shows. The graph's thread only hands over messages; the server's thread makes JSON of them."""
+"""A running graph's scene. The graph's thread only hands over messages; the server's thread makes JSON of them."""
 
-import base64
 import math
 from collections import deque
-from collections.abc import Iterable
 from functools import partial
 from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from leadline.graphs.runtime import Runtime
+from leadline.report import scene
+from leadline.report.scene import POINT, VERDICTS, Scene
 from leadline.streams.estimates import (
     UNKNOWN,
-    Beacon,
-    Candidate,
-    Cloud,
+    Checked,
+    CheckedRange,
     HeadingCommand,
     Hypothesis,
     Pose,
     Relief,
+    SmoothedPoint,
     TrackPoint,
 )
 from leadline.streams.messages import Message, Sonar
-from leadline.streams.sonar import Wall
 
-_MOST_POINTS, _MOST_TRACKS, _MOST_MARKS = 10_000, 4, 5000
+_MOST_POINTS, _MOST_DOTS, _MOST_MARKS = 6000, 2000, 5000
 _BEAMS, _BINS = 400, 128
-_MAP = (Beacon, Candidate, Wall, Cloud, Relief)
+_pose_columns = attrgetter(*POINT)
 
 
-class Track:
-    """Evenly thinned as it grows. Thinning, or a new frame, starts a new edition, which a browser fetches whole."""
+class Series:
+    """Evenly thinned as it grows. Thinning starts a new edition, which a browser fetches whole."""
 
+    def __init__(self, most: int) -> None:
+        self.drawn: tuple[int, list[tuple[Any, ...]]] = 0, []
+        self._most, self._due, self._interval = most, -math.inf, 0.1
+
+    def _append(self, t: float, point: tuple[Any, ...]) -> None:
+        edition, points = self.drawn
+        if len(points) >= self._most:
+            self.drawn, self._interval = (edition + 1, points[::2]), 2 * self._interval
+        self._due = t + self._interval
+        self.drawn[1].append(point)
+
+    def news(self, key: str, have: dict[str, Any], cursor: dict[str, Any]) -> Scene:
+        (edition, points), (had, count) = self.drawn, have.get(key, (None, 0))
+        start, end = count if had == edition else 0, len(points)
+        cursor[key] = edition, end
+        return {"start": start, "points": points[start:end]}
+
+
+class Track(Series):
     def __init__(self) -> None:
+        super().__init__(_MOST_POINTS)
         self.latest: Any = None
-        self.drawn: tuple[int, list[tuple[float, float]]] = 0, []
         self.converged_at: float | None = None
-        self._due, self._interval, self._frame = -math.inf, 0.1, 0
+        self.frame = 0
 
     def add(self, point: Any) -> None:
         self.latest = point
         if point.t < self._due:
             return
-        (edition, points), frame = self.drawn, getattr(point, "frame", 0)
-        if frame != self._frame or len(points) >= _MOST_POINTS:
-            kept = points[::2] if frame == self._frame else []
-            self.drawn, points, self._frame = (edition + 1, kept), kept, frame
-            self._interval *= 2 if kept else 1
-        self._due = point.t + self._interval
-        if getattr(point, "converged", False):
+        if not isinstance(point, Pose):
+            self._append(point.t, tuple(getattr(point, name, None) for name in POINT))
+            return
+        if point.frame != self.frame:  # earlier places lie in another frame
+            edition, points = self.drawn
+            self.drawn, self.frame = (edition + 1, [(None, None, *one[2:]) for one in points]), point.frame
+        if point.converged:
             self.converged_at = point.t
-        if getattr(point, "var_north", 0.0) < UNKNOWN:
-            points.append((point.north, point.east))
+        if point.var_north < UNKNOWN:
+            self._append(point.t, _pose_columns(point))
 
 
-class Scene:
+class Verdicts(Series):
+    def __init__(self) -> None:
+        super().__init__(_MOST_DOTS)
+        self._refusal_due = -math.inf
+
+    def add(self, checked: Checked | CheckedRange) -> None:
+        """Refusals are thinned apart from the rest, so that a rare one shows."""
+        t, is_used = checked.t, checked.verdict == "inlier"
+        if t < (self._due if is_used else self._refusal_due) or checked.residual is None:
+            return
+        if not is_used:
+            self._refusal_due = t + self._interval
+        parts = checked.residual.tolist() if isinstance(checked, Checked) else [checked.residual]
+        self._append(t, (t, scene.residual_size(parts), VERDICTS[checked.verdict]))
+
+
+class LiveScene:
     def __init__(self, runtime: Runtime) -> None:
-        plan = runtime.plan
+        self._runtime, plan = runtime, runtime.plan
         self.tracks: dict[str, Track] = {}
+        self._verdicts: dict[str, Verdicts] = {}
         self._beams: deque[tuple[int, Sonar, Any]] = deque(maxlen=_BEAMS)
         self._command: HeadingCommand | None = None
         self.beliefs: list[Message] = []
         self._results: list[Message] = []
         self._beams_seen = 0
+        self._earth: tuple[object, Scene | None] = None, None
         for name, source in sorted(plan.outputs.items(), key=lambda item: item[0] != "trajectory"):
-            if issubclass(plan.types[source], Pose | TrackPoint) and len(self.tracks) < _MOST_TRACKS:
+            kind = plan.types[source]
+            if issubclass(kind, Pose | TrackPoint) and len(self.tracks) < scene.MOST_TRACKS:
                 runtime.tap(source, self.tracks.setdefault(name, Track()).add)
-            elif issubclass(plan.types[source], _MAP):
+            elif issubclass(kind, scene.MAPPED) and not issubclass(kind, Hypothesis):
                 runtime.tap(source, self._result)
         self.main = next(iter(self.tracks.values()), Track())
         used = [edge.source for node in plan.nodes.values() for edge in node.edges]
@@ -76,58 +114,63 @@ class Scene:
         for source, kind in plan.types.items():
             if issubclass(kind, HeadingCommand):
                 runtime.tap(source, partial(setattr, self, "_command"))
+            elif issubclass(kind, Checked | CheckedRange) and source.node and plan.nodes[source.node].use != "smoother":
+                runtime.tap(source, self._verdict)
 
     def _result(self, message: Message) -> None:
         if len(self._results) < _MOST_MARKS:
             self._results.append(message)
 
+    def _verdict(self, checked: Checked | CheckedRange) -> None:
+        name = checked.sensor if isinstance(checked, Checked) else f"ranges to {checked.beacon} (m)"
+        if name not in self._verdicts and len(self._verdicts) < scene.MOST_PANELS:
+            self._verdicts[name] = Verdicts()
+        if verdicts := self._verdicts.get(name):
+            verdicts.add(checked)
+
     def _beam(self, sonar: Sonar) -> None:
         self._beams_seen += 1
         self._beams.append((self._beams_seen, sonar, self.main.latest))
 
-    def state(self, have: dict[str, Any], ended: bool) -> dict[str, Any]:
+    def state(self, have: dict[str, Any], ended: bool) -> Scene:
         """`have` is the `cursor` of the answer before, so that nothing large is sent twice."""
         marks = list(self._results) if ended else [*self._results, *self.beliefs]
-        cursor: dict[str, Any] = {"beams": self._beams_seen}
-        tracks = []
-        for number, (name, track) in enumerate(self.tracks.items()):
-            (edition, points), (had, count) = track.drawn, have.get(str(number), (None, 0))
-            start, end = count if had == edition else 0, len(points)
-            cursor[str(number)] = edition, end
-            apart = getattr(track.latest, "frame", None) == 0 != getattr(self.main.latest, "frame", 0)
-            tracks.append({"name": name, "start": start, "points": points[start:end], "hidden": apart})
-        relief, cloud = (next((m for m in reversed(marks) if isinstance(m, kind)), None) for kind in (Relief, Cloud))
-        cursor["relief"] = relief and relief.t
+        relief = next((one for one in reversed(marks) if isinstance(one, Relief)), None)
+        cursor: dict[str, Any] = {"beams": self._beams_seen, "relief": relief and relief.t}
+        tracks = [
+            {
+                "name": name,
+                "smoothed": isinstance(track.latest, SmoothedPoint),
+                "relative": track is not self.main and isinstance(track.latest, Pose) and not track.frame,
+            }
+            | track.news(f"track {number}", have, cursor)
+            for number, (name, track) in enumerate(self.tracks.items())
+        ]
+        residuals = [
+            {"name": scene.residual_title(self._runtime.plan, name)} | series.news(f"sensor {number}", have, cursor)
+            for number, (name, series) in enumerate(list(self._verdicts.items()))
+        ]
+        fresh = [one[1:] for one in self._beams.copy() if one[2] and have.get("beams", 0) < one[0] <= cursor["beams"]]
         command = self._command
-        return {
+        return scene.map_layers([(type(one), one) for one in marks]) | {
             "cursor": cursor,
             "tracks": tracks,
+            "residuals": residuals,
             "pose": self.main.latest,
             "converged_at": self.main.converged_at,
-            "beacons": list({m.beacon: m for m in marks if isinstance(m, Beacon)}.values()),
-            "candidates": [m for m in marks if isinstance(m, Candidate)],
-            "walls": [(m.north1, m.east1, m.north2, m.east2) for m in marks if isinstance(m, Wall)],
-            "particles": _places(cloud, (m for m in marks if isinstance(m, Hypothesis))),
-            "relief": _picture(relief) if isinstance(relief, Relief) and have.get("relief") != relief.t else None,
-            "beams": _rays(
-                [one[1:] for one in self._beams.copy() if one[2] and have.get("beams", 0) < one[0] <= cursor["beams"]]
-            ),
+            "earth": self._earth[1],
+            "relief": scene.relief_picture(relief) if relief and have.get("relief") != relief.t else None,
+            "beams": _rays(fresh),
             "command": command.heading if command and command.active else None,
         }
 
-
-def _places(cloud: Any, hypotheses: Iterable[Any]) -> list[Any]:
-    sampled = np.column_stack([cloud.north, cloud.east]).round(2).tolist() if cloud else []
-    return [*sampled, *((one.north, one.east) for one in hypotheses)]
-
-
-def _picture(relief: Relief) -> dict[str, Any]:
-    """Depths as 16-bit levels from 1, with 0 for unknown."""
-    known = relief.depths[np.isfinite(relief.depths)]
-    least, step = (known.min(), np.ptp(known) / 65534 + 1e-9) if len(known) else (0.0, 1.0)
-    levels = np.nan_to_num((relief.depths - least) / step + 1).astype("<u2")
-    layout = {name: getattr(relief, name) for name in ("north", "east", "north_spacing", "east_spacing", "width")}
-    return layout | {"least": least, "step": step, "levels": base64.b64encode(levels.tobytes()).decode()}
+    def relate_to_earth(self) -> None:
+        """On the graph's thread, which owns the projection. It is done afresh for each 10 km."""
+        if getattr(pose := self.main.latest, "latitude", None) is None:
+            return
+        place = getattr(pose, "frame", 0), round(pose.north, -4), round(pose.east, -4)
+        if place != self._earth[0] and (earth := self._runtime.earth()):
+            self._earth = place, scene.earth_cubics(earth, complex(pose.north, pose.east), 20_000.0)
 
 
 def _rays(beams: list[tuple[Sonar, Any]]) -> list[tuple[float, float, float, float, bytes]]:

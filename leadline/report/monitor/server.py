@@ -1,14 +1,11 @@
 """Serving the monitor's page, and keeping other sites and machines from it."""
 
-import base64
-import hashlib
 import hmac
 import re
 import secrets
 import threading
 import time
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any, Self
 from urllib.parse import parse_qs
 
@@ -18,15 +15,15 @@ from leadline.errors import LeadlineError, excerpt
 from leadline.replay.pace import Pace
 from leadline.replay.run import Run
 from leadline.report.diagram import wiring_svg
+from leadline.report.html import VIEWER, Page, asset, viewer_body
 from leadline.report.monitor.watch import Watch
-from leadline.streams.fields import encode_numpy
+from leadline.report.scene import as_json
 from leadline.streams.sockets import is_local
 
 USUAL_PORT = 8765
 _MOST_BYTES = 8192
 _LAST_LOOK = 1.5  # s that a browser is given to fetch the end of the run
 _LOOPBACK_NAMES = re.compile(r"(localhost|127(\.\d{1,3}){3}|\[::1\])(:\d+)?")
-_json = msgspec.json.Encoder(enc_hook=encode_numpy).encode
 
 Answer = tuple[str, str, bytes]
 
@@ -35,10 +32,6 @@ class _Control(msgspec.Struct, forbid_unknown_fields=True):
     speed: float | None = None
     paused: bool = False
     step: float | None = None
-
-
-def _asset(name: str) -> str:
-    return Path(__file__).with_name(name).read_text("utf-8")
 
 
 class Monitor:
@@ -59,8 +52,8 @@ class Monitor:
         self._paused, self._seen_end = paused, threading.Event()
         self._watch: Watch | None = None
         self._wiring = ""
-        self._script = "".join(map(_asset, ("chart.js", "monitor.js")))
-        self._digest = base64.b64encode(hashlib.sha256(self._script.encode()).digest()).decode()
+        body = viewer_body(graph="Leadline", header=asset("controls.html"), side=asset("rates.html"))
+        self._page = Page("Monitor", body, (*VIEWER, "monitor.js"))
         try:
             self._server = self._serve(host, int(found[2]), or_any=address is None)
         except (OSError, ValueError) as error:
@@ -111,10 +104,9 @@ class Monitor:
             status, kind, body = self._refusal(request) or self._answer(request)
         except (ValueError, TypeError, RecursionError):
             status, kind, body = "400 Bad Request", "text/plain", b"The request is malformed."
-        policy = f"default-src 'none'; script-src 'sha256-{self._digest}'; style-src 'unsafe-inline'; img-src data:; "
         headers = {
             "Content-Type": f"{kind}; charset=utf-8",
-            "Content-Security-Policy": policy + "connect-src 'self'; frame-ancestors 'none'",
+            "Content-Security-Policy": f"{self._page.policy}; frame-ancestors 'none'",
             "Cross-Origin-Resource-Policy": "same-origin",
             "X-Content-Type-Options": "nosniff",
             "Referrer-Policy": "same-origin",
@@ -141,10 +133,7 @@ class Monitor:
     def _answer(self, request: dict[str, Any]) -> Answer:
         route, watch = (request["REQUEST_METHOD"], request["PATH_INFO"]), self._watch
         if route == ("GET", "/"):
-            page = (
-                _asset("monitor.html").replace("/*style*/", _asset("monitor.css")).replace("/*script*/", self._script)
-            )
-            return "200 OK", "text/html", page.encode()
+            return "200 OK", "text/html", self._page.text.encode()
         if route == ("GET", "/wiring"):
             return "200 OK", "text/plain", self._wiring.encode(errors="replace")
         if route == ("GET", "/state"):
@@ -154,8 +143,7 @@ class Monitor:
             watch.asked_at, state = time.monotonic(), watch.state(have)
             if state["status"] != "running":
                 self._seen_end.set()
-            state["warnings"] = [text.encode(errors="replace").decode() for text in state["warnings"]]
-            return "200 OK", "application/json", _json(state)
+            return "200 OK", "application/json", as_json(state)
         if route == ("POST", "/control") and request.get("CONTENT_TYPE") == "application/json":  # no form can send that
             return self._control(msgspec.json.decode(request["wsgi.input"].read(_MOST_BYTES), type=_Control))
         return "404 Not Found", "text/plain", b"There is no such page."

@@ -11,12 +11,14 @@ from typing import Any
 from leadline.graphs.stopwatch import Stopwatch
 from leadline.replay.pace import Pace
 from leadline.replay.run import Run
-from leadline.report.monitor.scene import Scene
+from leadline.report.monitor.scene import LiveScene
+from leadline.report.sections import sections
 from leadline.streams.messages import Event
 
 _TICK = 0.125  # s
 _TIMED = 32  # messages after each tick
 _LOOK_EVERY, _LOOKING_SHARE = 0.25, 0.01
+_MOST_LINES = 30  # of diagnoses, and of warnings
 _RATE_OVER = 5.0  # s of wall time
 _STALE_INTERVALS, _LEAST_STALE = 5.0, 2.0
 
@@ -27,7 +29,7 @@ class Watch:
     ) -> None:
         """With no `pace` the run is live, and `waiting` counts the messages that are not yet admitted."""
         self._run, self.pace, self._span, self._waiting = run, pace, span, waiting
-        self._scene, self._stopwatch = Scene(run.runtime), Stopwatch(run.runtime)
+        self._scene, self._stopwatch = LiveScene(run.runtime), Stopwatch(run.runtime)
         self._first: dict[str, float] = {}
         self._last: dict[str, float] = {}
         self._heard_at, self._look_due = time.monotonic(), 0.0
@@ -58,6 +60,7 @@ class Watch:
         if now >= self._look_due and now - self.asked_at < 2.0:
             with suppress(Exception):  # a picture is never worth a dive
                 self._scene.beliefs, self._backlogs = self._run.runtime.glimpse()
+                self._scene.relate_to_earth()
             self._look_due = now + max(_LOOK_EVERY, (time.monotonic() - now) / _LOOKING_SHARE)
 
     def state(self, have: dict[str, Any]) -> dict[str, Any]:
@@ -88,6 +91,8 @@ class Watch:
                     **lost,
                 }
             )
+        diagnoses = summary["diagnoses"][:_MOST_LINES]
+        warnings = [text.encode(errors="replace").decode() for text in summary["warnings"][-_MOST_LINES:]]
         return self._scene.state(have, status != "running") | {
             "graph": self._run.plan.name,
             "run": self._name,
@@ -99,8 +104,9 @@ class Watch:
             "silence": silence,
             "waiting": self._waiting(),
             "rows": [row | {"rate": rates.get(f"{row['role']} {row['name']}")} for row in rows],
-            "diagnoses": summary["diagnoses"][:30],
-            "warnings": summary["warnings"][-30:],
+            "diagnoses": diagnoses,
+            "warnings": warnings,
+            "sections": sections(self._run, diagnoses, warnings, has_ended=status != "running"),
         }
 
     def _rates(self, now: float, t: float | None, counts: dict[str, int]) -> dict[str, float]:
