@@ -62,7 +62,7 @@ class Smoother(Operator):
     walls = Output(Wall, "At the end")
     piles = Output(Pile, "At the end, the sonar's point features")
     residuals = Output(Checked, "At the end, the verdict on each measurement of every other aid")
-    samples = Output(SampledResidual, "At the end, up to 2,000 residuals of each sensor but fixes and ranges")
+    samples = Output(SampledResidual, "At the end, up to 2,000 residuals of each motion sensor, and of the sonar")
     fixes = Output(CheckedFix, "At the end, the verdict on each fix")
     current = Output(Current, "At the end, where a sensor gave the speed through the water")
 

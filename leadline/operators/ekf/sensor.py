@@ -97,6 +97,8 @@ class SensorInSmoother:
 
     def _samples(self) -> Iterator[SampledResidual]:
         own, x = self.measurements, self.smoother.x
+        if own.model.is_aid and type(self).messages is SensorInSmoother.messages:
+            return
         inliers, residuals = own.inliers(x), own.residuals(x)
         kinds = np.flatnonzero(inliers), np.flatnonzero(own.usable & ~inliers)
         for row in np.sort(np.concatenate([rows[:: len(rows) // _SAMPLES + 1] for rows in kinds])).tolist():
