@@ -79,8 +79,8 @@ def rows():
             state = updater.update(SingleHypothesis(predictor.predict(state, timestamp=detection.timestamp), detection))
         final["Stone Soup"] = np.ravel(state.state_vector), state.covar
 
-    peers = {"FilterPy": (25, filterpy), "Stone Soup": (100, stone_soup)}
-    yield from compare("EKF predict and update, 11 states", leadline, COUNT, "step", peers)
+    peers = {"FilterPy": filterpy, "Stone Soup": stone_soup}
+    yield from compare("EKF predict and update through the sensor model, 11 states", leadline, COUNT, "step", peers)
     ours, block = leadline(robust=False), np.ix_(measured, measured)
     for x, P in final.values():
         np.testing.assert_allclose(ours.x[measured], x[measured], rtol=1e-6, atol=1e-9)

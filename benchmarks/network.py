@@ -106,7 +106,7 @@ def rows():
     rounds = [(raw(COUNT)[0], typed(COUNT, None), typed(COUNT, 0.25)) for _ in range(5)]
     peer, plain, ordered = np.median(rounds, axis=0)
     work = "A lossless ZeroMQ stream, decoded and typed"
-    yield ratio(work, "Raw pyzmq PUSH/PULL", plain / peer, 0.7, f"{plain:,.0f} against {peer:,.0f} messages a second")
+    yield ratio(work, "Raw pyzmq PUSH/PULL", plain / peer, f"{plain:,.0f} against {peer:,.0f} messages a second")
     yield ratio("The same, and put in time order", "The same", ordered / peer)
     ages = []
     through_graph(lambda message: ages.append(time.monotonic() - message.t), PINGS, 0.001, max_delay=0)

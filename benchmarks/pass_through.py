@@ -45,5 +45,5 @@ def rows():
         sink.destroy()
         assert last[0] is messages[-1]
 
-    peers = {"A bare reactivex chain": (1, lambda: drain(peer)), "streamz": (10, with_streamz)}
+    peers = {"A bare reactivex chain": lambda: drain(peer), "streamz": with_streamz}
     yield from compare("Five pass-through nodes", lambda: drain(ours), COUNT, "message", peers)

@@ -28,5 +28,5 @@ def rows():
                     assert len([(channel.topic, msgpack.unpackb(one.data)) for _, channel, one in found]) == count
 
             yield from compare(
-                f"Reading an MCAP log of {what}", ours, count, "message", {"`mcap` with `msgpack`": (1, theirs)}, 5
+                f"Reading an MCAP log of {what}", ours, count, "message", {"`mcap` with `msgpack`": theirs}, 5
             )

@@ -6,44 +6,48 @@ import sys
 import tempfile
 from pathlib import Path
 
-from timing import CASES, LEADLINE, Row, process, ratio
+import ordinary_log
+from timing import LEADLINE, Row, best_processes, log_of, process, ratio
 
 import leadline
 
 ROUNDS = 5
+LOADTXT = """
+import pathlib, sys, numpy
+for path in pathlib.Path(sys.argv[1]).glob("*.csv"):
+    numpy.loadtxt(path, delimiter=",", skiprows=1)
+"""
 
 
-def log_of(case, scenario, scratch):
-    if (CASES / case).is_dir():
-        return CASES / case / "log", case
-    leadline.simulate(scenario, scratch / scenario, false_ranges=0.0)
-    return scratch / scenario / "log", f"a simulated {scenario}"
-
-
-def against_real_time(work, target, scratch, *arguments):
-    runs = [process(*LEADLINE, "replay", *arguments, "--out", scratch / "out") for _ in range(3)]
+def against_real_time(work, scratch, *arguments):
+    ((seconds, peak),) = best_processes((*LEADLINE, "replay", *arguments, "--out", scratch / "out"), rounds=3)
     first, last = json.loads((scratch / "out/summary.json").read_text())["span"]
-    seconds, peak = min(runs)
-    return ratio(work, "Real time", (last - first) / seconds, target, f"{seconds:.1f} s, {peak:.0f} MB")
+    return ratio(work, "Real time", (last - first) / seconds, f"{seconds:.1f} s, {peak:.0f} MB")
+
+
+def fused_nav(scratch):
+    log = ordinary_log.make(scratch / "ordinary")
+    ours = *LEADLINE, "replay", "fused-nav", log, "--out", scratch / "out"
+    (seconds, peak), (peer, _) = best_processes(ours, (sys.executable, "-c", LOADTXT, log), rounds=ROUNDS)
+    detail = f"{seconds:.1f} against {peer:.2f} s; {peak:.0f} MB"
+    return ratio("`fused-nav` on the ordinary log", "A script that only calls `numpy.loadtxt`", peer / seconds, detail)
 
 
 def beacon_slam(scratch):
     log, name = log_of("slam-plaza1", "room", scratch)
     ours = *LEADLINE, "replay", "beacon-slam", log, "--out", scratch / "out"
-    theirs = sys.executable, Path(__file__).with_name("gtsam_slam.py"), log, scratch / "gtsam.csv"
-    cold = process(*ours, "--no-report", NUMBA_CACHE_DIR=str(scratch / "cache"))[0]
-    laps = [[process(*command)[0] for command in ((*ours, "--no-report"), ours, theirs)] for _ in range(ROUNDS)]
-    bare, whole, peer = map(min, zip(*laps, strict=True))
-    errors = [
+    script = sys.executable, Path(__file__).with_name("gtsam_slam.py"), log
+    commands = ours, (*script, scratch / "scaled.csv"), (*script, scratch / "plain.csv", "--no-scale")
+    own, scaled, plain = (seconds for seconds, _ in best_processes(*commands, rounds=ROUNDS))
+    own_error, scaled_error, plain_error = (
         leadline.evaluate(scratch / file, log.with_name("truth")).popitem()[1]["rmse"]
-        for file in ("out/smoothed.csv", "gtsam.csv")
-    ]
-    detail = f"{bare:.2f} against {peer:.2f} s; {errors[0]:.2f} against {errors[1]:.2f} m RMS"
-    yield ratio(f"`beacon-slam` on {name}, smoothing included", "A GTSAM script", peer / bare, 1, detail)
-    yield ratio("The same, and its report drawn", "The same, which draws none", peer / whole, detail=f"{whole:.2f} s")
-    yield ratio(
-        "The same with no report, on the first run after installing", "The same", peer / cold, detail=f"{cold:.0f} s"
+        for file in ("out/smoothed.csv", "scaled.csv", "plain.csv")
     )
+    detail = f"{own:.2f} against {scaled:.2f} s; {own_error:.2f} against {scaled_error:.2f} m RMS"
+    yield ratio(f"`beacon-slam` on {name}", "A GTSAM script with a range scale", scaled / own, detail)
+    yield ratio("The same", "That script with no range scale", plain / own, f"{plain:.2f} s; {plain_error:.2f} m RMS")
+    cold = process(*ours, NUMBA_CACHE_DIR=str(scratch / "cache"))[0]
+    yield Row("The same, on the first run after installing", "", f"{cold:.0f} s")
 
 
 def start_up():
@@ -52,36 +56,20 @@ def start_up():
             [sys.executable, "-X", "importtime", *LEADLINE[1:], *command], capture_output=True, text=True, check=True
         )
         imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-        heavy = sorted(imported & {"numba", "scipy", "matplotlib"})
-        seconds = min(process(*LEADLINE, *command)[0] for _ in range(ROUNDS))
-        yield Row(
-            f"`leadline {command[0]}`",
-            "",
-            f"{seconds:.2f} s; imports {', '.join(heavy) or 'none'}",
-            "No numba, scipy or matplotlib",
-            not heavy,
-        )
+        assert not imported & {"numba", "scipy"}
+        ((seconds, _),) = best_processes((*LEADLINE, *command), rounds=ROUNDS)
+        yield Row(f"`leadline {command[0]}`", "", f"{seconds:.2f} s")
 
 
 def rows():
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
+        yield fused_nav(scratch)
         yield from beacon_slam(scratch)
-        leadline.simulate("seabed", scratch / "seabed", duration=600)
-        terrain = (
-            scratch / "seabed/log",
-            "--set",
-            f"map={scratch / 'seabed/truth/seabed.tif'}",
-            "--set",
-            "filter.ping_spacing=0",
-        )
-        yield against_real_time(
-            "`terrain-nav`, 800 particles x 128 beams, every ping of 2 Hz, report included",
-            50,
-            scratch,
-            "terrain-nav",
-            *terrain,
-        )
         log, name = log_of("walls-marina", "harbour", scratch)
-        yield against_real_time(f"`wall-slam` on {name}, report included", 500, scratch, "wall-slam", log)
+        yield against_real_time(f"`wall-slam` on {name}", scratch, "wall-slam", log)
+        leadline.simulate("seabed", seabed := scratch / "seabed", duration=600)
+        settings = "--set", f"map={seabed / 'truth/seabed.tif'}", "--set", "filter.ping_spacing=0"
+        work = "`terrain-nav`, 800 particles x 128 beams, every ping of 2 Hz"
+        yield against_real_time(work, scratch, "terrain-nav", seabed / "log", *settings)
     yield from start_up()

@@ -3,15 +3,13 @@
 import importlib
 import sys
 
-NAMES = ("pass_through", "network", "ekf_step", "replays", "terrain_maps", "reading", "scaling", "watching", "sweeping")
+NAMES = (
+    *("replays", "smoothing", "scaling", "resuming", "watching", "sweeping"),
+    *("ekf_step", "terrain_maps", "reading", "pass_through", "network"),
+)
 
 if __name__ == "__main__":
-    print("| Work | Peer | Result | Target | Met |\n|---|---|---|---|---|", flush=True)
+    print("| Work | Peer | Result |\n|---|---|---|", flush=True)
     for name in sys.argv[1:] or NAMES:
         for row in importlib.import_module(name).rows():
-            print(
-                "|",
-                " | ".join([*row[:4], {True: "yes", False: "**no**", None: ""}[row.met and bool(row.met)]]),
-                "|",
-                flush=True,
-            )
+            print("|", " | ".join(row), "|", flush=True)

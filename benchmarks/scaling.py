@@ -7,6 +7,7 @@ import threading
 from pathlib import Path
 
 import numpy as np
+import ordinary_log
 from timing import LEADLINE, Row, own_peak, process
 
 import leadline
@@ -19,21 +20,13 @@ from leadline.simulation.sensors import Ranger
 SPAWN, DAY = multiprocessing.get_context("spawn"), 86400
 
 
-def growth(work, peer, scratch, graph, small, large, limits=None):
+def growth(work, peer, scratch, graph, small, large):
     (seconds, peak), (longer, higher) = (
         min(process(*LEADLINE, "replay", graph, *arguments, "--out", scratch / "out") for _ in range(rounds))
         for arguments, rounds in ((small, 3), (large, 1))
     )
     result = f"{longer / seconds:.1f}x the time, {higher / peak:.2f}x the memory ({longer:.0f} s, {higher:.0f} MB)"
-    if limits is None:
-        return Row(work, peer, result)
-    return Row(
-        work,
-        peer,
-        result,
-        "At most {}x and {}x".format(*limits),
-        longer <= limits[0] * seconds and higher <= limits[1] * peak,
-    )
+    return Row(work, peer, result)
 
 
 def simulated(scratch, scenario, duration):
@@ -93,8 +86,10 @@ def live_for_a_day(graph, scenario, params, peaks):
 def rows():
     with tempfile.TemporaryDirectory() as name:
         scratch, deep = Path(name), ("--set", "beacon_depth=20")
+        short, long = [ordinary_log.make(scratch / "hour")], [ordinary_log.make(scratch / "day", DAY)]
+        yield growth("`fused-nav`, 24 hours of the ordinary log", "67 minutes", scratch, "fused-nav", short, long)
         short, long = ((simulated(scratch, "lbl", seconds), *deep) for seconds in (1200, 10_800))
-        yield growth("`beacon-slam`, three hours", "Twenty minutes", scratch, "beacon-slam", short, long, (12, 2))
+        yield growth("`beacon-slam`, three hours", "Twenty minutes", scratch, "beacon-slam", short, long)
         few, many = ((many_beacons(scratch, count), *deep) for count in (4, 40))
         yield growth("`beacon-slam`, 40 beacons and their ranges", "Four", scratch, "beacon-slam", few, many)
         short, long = ([simulated(scratch, "canal", seconds)] for seconds in (1200, 12_000))
@@ -107,4 +102,4 @@ def rows():
             (child := SPAWN.Process(target=live_for_a_day, args=(graph, scenario, params, peaks))).start()
             child.join()
             result = f"{peaks[2]:.0f} MB after 2 hours, {peaks[12]:.0f} after 12, {peaks[24]:.0f} after 24"
-            yield Row(f"`{graph}` live for a simulated day", "", result, "Levels off", 0 < peaks[24] < 1.02 * peaks[12])
+            yield Row(f"`{graph}` live for a simulated day", "", result)

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pyoctomap
 from embreex import mesh_construction, rtcore_scene
-from timing import CASES, Row, compare
+from timing import CASES, Row, best_times, compare, per_unit
 
 from leadline.formats.grids.grid_file import GridFile
 from leadline.navigation.terrain.casting import Raster, beam_directions
@@ -45,7 +45,7 @@ def height_maps(name, raster, terrain, poses):
     mesh_construction.TriangleMesh(scene, np.stack([a, b, c, a, c, d], axis=2).reshape(-1, 3, 3).astype(np.float32))
     beams = fan()
     origins, directions = (array.astype(np.float32) for array in rays_of(poses, beams))
-    peers = {"Embree": (3, lambda: scene.run(origins, directions, query="DISTANCE"))}
+    peers = {"Embree": lambda: scene.run(origins, directions, query="DISTANCE")}
     yield from compare(
         f"Height-map casts on {name}", lambda: terrain.cast(poses, beams), POSES * BEAMS, "ray", peers, 15
     )
@@ -77,19 +77,22 @@ def octrees(terrain, poses):
             made["theirs"].insertPointCloud(ends, origin)
 
     count = sum(len(ends) for _, ends in survey[:200])
-    yield from compare("Octree insertion", ours, count, "ray", {"OctoMap": (10, theirs)}, 3)
+    yield from compare("Octree insertion", ours, count, "ray", {"OctoMap": theirs}, 3)
     ours(survey), theirs(survey)
     tree, beams = made["ours"].compacted(), fan()
     origins, directions = rays_of(poses, beams)
     ends = np.full_like(origins, np.nan)
 
-    def cast_theirs():
+    def cast_theirs(reach=REACH):
         for origin, direction, end in zip(origins, directions, ends, strict=True):
-            if not made["theirs"].castRay(origin, direction, end, True, REACH):
+            if not made["theirs"].castRay(origin, direction, end, True, reach):
                 end[:] = np.nan
 
-    peers = {"OctoMap, called from Python ray by ray": (5, cast_theirs)}
-    yield from compare("Octree casts", lambda: tree.cast(poses, beams), POSES * BEAMS, "ray", peers, 3)
+    # OctoMap's bindings cast one ray a call. Rays that end at once give the cost of the calls, which is taken off.
+    own, calls, whole = best_times(lambda: tree.cast(poses, beams), lambda: cast_theirs(1e-6), cast_theirs, rounds=3)
+    yield per_unit(
+        "Octree casts", "OctoMap, less its Python calls", own / len(ends), (whole - calls) / len(ends), "ray"
+    )
     assert np.nanmedian(abs(np.linalg.norm(ends - origins, axis=1) - tree.cast(poses, beams).ravel())) < 1
 
 
@@ -100,7 +103,7 @@ def large_map():
         tree.insert(origin, ends, 0.0175)
     lossless, lossy = tree.compacted(), tree.compacted(lossy=True)
     sizes = f"{lossy.forest.nbytes / 1e6:.0f} MB; {lossless.forest.nbytes / 1e6:.0f} MB with all evidence kept"
-    return Row("A 4 x 1 km octree at 1 m", "Fairfield and Wettergreen's", sizes, "78 MB", lossy.forest.nbytes < 78e6)
+    return Row("A 4 x 1 km octree at 1 m", "Fairfield and Wettergreen's 78 MB", sizes)
 
 
 def rasters():

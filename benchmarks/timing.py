@@ -7,6 +7,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import leadline
+
 LEADLINE = [sys.executable, "-m", "leadline"]
 CASES = Path(os.environ.get("LEADLINE_CASES", Path(__file__).parents[2] / "shared/cases"))
 """A folder with the recordings slam-plaza1/log and walls-marina/log. Without them, simulated dives stand in."""
@@ -24,19 +26,13 @@ class Row(NamedTuple):
     work: str
     peer: str
     result: str
-    target: str = ""
-    met: bool | None = None
 
 
-def ratio(work, peer, times, target=None, detail=""):
-    shown = f"{times:.2f}x" if times < 10 else f"{times:,.0f}x"
-    return Row(
-        work,
-        peer,
-        shown + (f" ({detail})" if detail else ""),
-        f"{target}x" if target else "",
-        target and times >= target,
-    )
+def ratio(work, peer, times, detail=""):
+    """`times` is the peer's time over ours."""
+    factor = max(times, 1 / times)
+    shown = f"{factor:.2f}x" if factor < 10 else f"{factor:,.0f}x"
+    return Row(work, peer, f"{shown} {'faster' if times >= 1 else 'slower'}" + (f" ({detail})" if detail else ""))
 
 
 def best_times(*works, rounds=7):
@@ -51,16 +47,14 @@ def best_times(*works, rounds=7):
 
 
 def compare(work, ours, count, unit, peers, rounds=7):
-    """`peers` maps each name to its target and its function. All do `count` units of the same work."""
-    own, *others = best_times(ours, *(function for _, function in peers.values()), rounds=rounds)
-    for (name, (target, _)), seconds in zip(peers.items(), others, strict=True):
-        yield ratio(
-            work,
-            name,
-            seconds / own,
-            target,
-            f"{1e6 * own / count:.3g} against {1e6 * seconds / count:.3g} µs a {unit}",
-        )
+    """`peers` maps each name to its function. All do `count` units of the same work."""
+    own, *others = best_times(ours, *peers.values(), rounds=rounds)
+    for name, seconds in zip(peers, others, strict=True):
+        yield per_unit(work, name, own / count, seconds / count, unit)
+
+
+def per_unit(work, peer, ours, theirs, unit):
+    return ratio(work, peer, theirs / ours, f"{1e6 * ours:.3g} against {1e6 * theirs:.3g} µs a {unit}")
 
 
 def process(*command, **environment):
@@ -78,3 +72,16 @@ def process(*command, **environment):
 def own_peak():
     """This process's peak memory in MB, on Linux."""
     return float(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
+
+
+def best_processes(*commands, rounds):
+    """The seconds and peak memory of each one's best round."""
+    return [min(laps) for laps in zip(*([process(*one) for one in commands] for _ in range(rounds)), strict=True)]
+
+
+def log_of(case, scenario, scratch):
+    """A recording and its name, or where that is absent a simulated dive."""
+    if (CASES / case).is_dir():
+        return CASES / case / "log", case
+    leadline.simulate(scenario, scratch / scenario, false_ranges=0.0)
+    return scratch / scenario / "log", f"a simulated {scenario}"

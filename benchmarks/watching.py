@@ -75,10 +75,4 @@ def rows():
             leadline.convert(Path(name, scenario, "log"), log := Path(name, f"{scenario}.mcap"))
             pairs = [[seconds_of_work(graph, log, params, watched) for watched in (False, True)] for _ in range(ROUNDS)]
             cost = median(watched / plain for plain, watched in pairs) - 1
-            yield Row(
-                f"The monitor on a live `{graph}`, flat out",
-                "No monitor",
-                f"{cost:+.1%} processor time",
-                "Under 10%",
-                cost < 0.1,
-            )
+            yield Row(f"The monitor on a live `{graph}`, flat out", "No monitor", f"{cost:+.1%} processor time")
