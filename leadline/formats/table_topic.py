@@ -27,7 +27,7 @@ from leadline.streams.messages import Event, Floats, Message, Untyped
 
 MAX_UNSORTED_CHARACTERS = 200_000_000
 _MOST_KEPT_ROWS = 1_000_000  # that the first reading keeps for the second
-_SAMPLED = 20  # rows of a block
+_SAMPLED, _SAMPLED_NUMBERS = 20, 500  # of a block: rows as text, and values of a column that may be in degrees
 
 
 class TableTopic(Layout):
@@ -98,12 +98,15 @@ class TableTopic(Layout):
         short, times, lines, angles = 0, array("d"), array("q"), array("d")
         recent: deque[list[str]] = deque(maxlen=20)
         sample: list[Row] = []
+        bounded: dict[str, list[Floats]] = {name: [] for name in plausibility.BOUNDED if name in self._fields}
         for rows, block, found in self._pieces():
             if block and found and not short:
                 times.frombytes(found["t"].tobytes())
                 lines.frombytes(np.arange(block.line, block.line + block.lines, dtype=np.int64).tobytes())
                 angles.frombytes((found[angle.column.name].astype(float) if angle else 0 * found["t"]).tobytes())
                 sample += islice(rows, _SAMPLED * (len(sample) < 2000))
+                for name, values in bounded.items():
+                    values.append(found[name][:: 1 + block.lines // _SAMPLED_NUMBERS].astype(float))
                 if len(times) <= _MOST_KEPT_ROWS and "valid" not in found:
                     self._kept[block.line] = found
                 continue
@@ -140,7 +143,7 @@ class TableTopic(Layout):
         kept = slice(-1 if self._cut and lines and lines[-1] == self._last_line else None)
         self._judge_times(np.array(times)[kept], np.array(lines)[kept])
         self._judge_flags(sample)
-        self._judge_units([row for row in sample if row[0] != self._last_line or not self._cut])
+        self._judge_units([row for row in sample if row[0] != self._last_line or not self._cut], bounded)
         if angle and (odd := plausibility.beyond_a_turn(angle.column.name, np.array(times), np.array(angles))):
             index, complaint, may_be_radians = odd
             if not may_be_radians:
@@ -193,10 +196,11 @@ class TableTopic(Layout):
         if (flag := self._fields.get("valid")) and any(self._value(flag, row) for row in sample):
             self._if_empty["valid"] = False
 
-    def _judge_units(self, sample: list[Row]) -> None:
+    def _judge_units(self, sample: list[Row], from_blocks: Mapping[str, list[Floats]]) -> None:
         for name, field in self._fields.items():
             if name in plausibility.BOUNDED and not field.unit:
                 values = [np.ravel(value) for row in sample if (value := self._value(field, row)) is not None]
+                values += from_blocks[name]
                 if values and (complaint := plausibility.out_of_bounds(name, np.concatenate(values))):
                     raise self._table.error(self._table.header_line or 1, complaint)
 

@@ -18,8 +18,8 @@ class Condense(Operator):
     """Pass on one attitude and one depth with each DVL or odometry row, in place of all those since the last.
 
     It acts on attitudes faster than 15 Hz and depths faster than 7 Hz. Heading and turn rate are averaged and
-    carried forward; the rest is the newest.
-    Copies, late messages and a frozen sensor's rows pass, for later nodes to judge.
+    carried forward to the output's time; the other fields are the newest. Copies, late messages and a frozen
+    sensor's rows pass unchanged, for later nodes to judge.
     """
 
     interval: float = param(0.25, "The longest time between two outputs, s; 0 passes everything", minimum=0, maximum=2)

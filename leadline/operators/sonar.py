@@ -188,8 +188,8 @@ class AcousticMosaic(Operator):
 
     def on_beam(self, beam: Beam) -> None:
         self._arm = complex(beam.arm_forward, beam.arm_starboard)
-        for echo in zip(beam.near.tolist(), beam.far.tolist(), beam.strengths.tolist(), strict=True):
-            self._echoes.add((beam.t, beam.bearing, *echo))
+        for k in range(len(beam.near)):
+            self._echoes.add((beam.t, beam.bearing, beam.near.item(k), beam.far.item(k), beam.strengths.item(k)))
 
     @optional
     def on_pose(self, pose: Pose) -> None:

@@ -11,6 +11,7 @@ from typing import Any, cast
 from threadpoolctl import threadpool_limits
 
 from leadline.errors import GraphError, LeadlineError
+from leadline.graphs.calibrations import as_corrections
 from leadline.graphs.diagnoses import FILTERS, diagnoses
 from leadline.graphs.plan import Plan, Source
 from leadline.graphs.runtime import Runtime
@@ -139,6 +140,9 @@ class Run:
         """As they stand. Another thread may ask."""
         findings = self.runtime.findings()
         return diagnoses(self._whole, findings, self.runtime.sent) if findings else []
+
+    def calibrations_as_corrections(self) -> list[str]:
+        return as_corrections(self._whole, self.runtime.calibrations(), self.runtime.sent)
 
     def close(self, source: str) -> Result:
         """Write what there is."""

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
-from leadline.graphs.calibrations import as_corrections
 from leadline.replay.run import Run
 from leadline.report.html import paragraph, table
 from leadline.report.summary import diagnosis_title
@@ -42,7 +41,7 @@ def _calibrations(run: Run, diagnoses: Sequence[dict[str, Any]]) -> str:
     markup = "<h2>Calibrations</h2>" + table(("sensor", "calibration", "unit", "value", "sigma"), rows, 3)
     # Estimates made with mirrored axes hold for the mended log, so that remedy must come first.
     is_mirrored = any(one["code"] == "axes" for one in diagnoses)
-    if is_mirrored or not (found := as_corrections(run.plan, calibrations, run.runtime.sent)):
+    if is_mirrored or not (found := run.calibrations_as_corrections()):
         return markup
     lines = [f"{line}  # as in this run" for line in run.corrections] + found
     text = "corrections:\n" + "".join(f"  - {line}\n" for line in lines)

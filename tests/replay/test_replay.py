@@ -17,7 +17,7 @@ def test_outputs_are_byte_identical_across_processes_and_speeds(room, tmp_path):
         cli("replay", "beacon-slam", room / "log", "--out", tmp_path / "b", "--speed", 60, "--no-report").returncode
         == 0
     )
-    assert len(tables(tmp_path / "a")) == 8
+    assert len(tables(tmp_path / "a")) == 9
     assert tables(tmp_path / "a") == tables(tmp_path / "b")
 
 

@@ -26,6 +26,7 @@ MAX_EXPANSION = 300
 MAX_TITLE_LINES = 200
 _EXPANSION_CHECKED_FROM = 32 * 2**20
 _MOST_COLUMNS = 20_000
+_READ_BYTES = 2**17  # at a time; gzip runs Python for each read
 _BLOCK_CHARACTERS, _LAST_LINES = 2**19, 25
 _SEPARATORS = ",;\t| "
 
@@ -257,12 +258,14 @@ class Table:
         if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             raise LogError(f"{self.path} is a workbook or an archive: save the sheet as CSV")
         # Undecodable bytes are kept: they do no harm in a column that is not read.
-        return io.TextIOWrapper(
+        text = io.TextIOWrapper(
             gzip.GzipFile(self.path) if packed else self.path.open("rb"),
             encoding=self.dialect.encoding or encoding_of(start),
             errors="surrogateescape",
             newline="",
         )
+        text._CHUNK_SIZE = _READ_BYTES  # type: ignore[attr-defined]
+        return text
 
     def _lines(self) -> Generator[str, None, None]:
         number = characters = 0

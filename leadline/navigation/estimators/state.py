@@ -15,7 +15,6 @@ from leadline.navigation.jit import direct
 from leadline.navigation.models import vehicle
 
 MAX_STATES = 4000
-_ARRAY = np.ndarray
 _NOTHING = np.zeros(0)
 
 
@@ -149,11 +148,6 @@ class State:
         For a linear function, `mean` may be None. `noise` is a matrix or its diagonal.
         """
         values = _NOTHING if mean is None else mean
-        if type(indices) is type(values) is type(jacobian) is type(noise) is _ARRAY and self.witness is None:
-            try:
-                return self._predict(self.x, self.P, indices, values, jacobian, noise, self._work)
-            except TypeError:  # arrays of another shape or type than the kernel's
-                pass
         Q = _floats(noise, 1)
         arguments = _indices(indices), _floats(values, 1), _floats(jacobian, 2), np.diag(Q) if Q.ndim == 1 else Q
         if self.witness:
@@ -161,7 +155,6 @@ class State:
         self._predict(self.x, self.P, *arguments, self._work)
         if self.witness:
             self.witness.done()
-        return None
 
     def update(
         self,
@@ -178,11 +171,6 @@ class State:
         no harder than one at it.
         """
         x, P, points, work = self.x, self.P, self._points, self._work
-        if type(indices) is type(jacobian) is type(innovation) is type(noise) is _ARRAY and self.witness is None:
-            try:
-                return self._update(x, P, points, indices, jacobian, innovation, noise, huber, linear, work)
-            except TypeError:
-                pass
         H, y, R = _floats(jacobian, 2), _floats(innovation, 1), _floats(noise, 1)
         if R.ndim == 2:
             root = np.linalg.cholesky(R)

@@ -36,7 +36,7 @@ def strongest_line(
     for row in range(angles):
         for column in range(cells):
             votes[row, column] = 0
-    cos_step, sin_step = math.cos(step), math.sin(step)
+    cos_step, sin_step, per_metre = math.cos(step), math.sin(step), 1 / cell
     for i in range(len(echoes)):
         if not voting[i]:
             continue
@@ -49,11 +49,12 @@ def strongest_line(
             along, across = c * cos_d + s * sin_d, abs(s * cos_d - c * sin_d)
             rho = north * c + east * s + distance * along
             reach = distance * across * beamwidth / 2 + echoes[i, SLACK] * along
-            low, high = int((rho - reach) / cell + cells / 2), int((rho + reach) / cell + cells / 2)
-            for column in range(max(low, 0), min(high + 1, cells)):
-                votes[row, column] += 1
-                if votes[row, column] > best:
-                    best, best_rho, best_theta = votes[row, column], (column + 0.5 - cells / 2) * cell, row * step
+            low, high = int((rho - reach) * per_metre + cells / 2), int((rho + reach) * per_metre + cells / 2)
+            # Unsigned, or each index is checked for being negative.
+            for column in range(np.uint64(max(low, 0)), np.uint64(max(min(high + 1, cells), 0))):
+                votes[np.uint64(row), column] = count = votes[np.uint64(row), column] + 1
+                if count > best:
+                    best, best_rho, best_theta = count, (column + 0.5 - cells / 2) * cell, row * step
             c, s = c * cos_step - s * sin_step, s * cos_step + c * sin_step
             row = row + 1 if row + 1 < angles else 0
     return float(best), best_rho, best_theta

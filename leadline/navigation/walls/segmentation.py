@@ -39,7 +39,7 @@ def _smooth(echoes: NDArray[np.uint8], half: int, smooth: Floats) -> None:
             smooth[i] = total / weight
 
 
-@kernel("f8(f8[::1], i8, f8[::1], f8[::1], f8[::1])", allocates=False)
+@kernel("f8(f8[::1], i8, f8[::1], f8[::1], f8[::1])", allocates=False, reorders=True)
 def _adapt(smooth: Floats, blank: int, histogram: Floats, profile: Floats, levels: Floats) -> float:
     """Learn from a beam, and give the threshold."""
     levels[_BEAMS] = min(levels[_BEAMS] + 1, _MEMORY)
@@ -49,10 +49,15 @@ def _adapt(smooth: Floats, blank: int, histogram: Floats, profile: Floats, level
         total += histogram[level]
     for i in range(len(smooth)):
         profile[i] += rate * (smooth[i] - profile[i])
-        if i >= blank:
-            histogram[int(smooth[i])] += rate
-            total += rate
-            peak = max(peak, smooth[i])
+    silent = 0  # counted apart: adding to one bin again and again would stall the processor
+    for value in smooth[blank:]:
+        if value < 1:
+            silent += 1
+        else:
+            histogram[int(value)] += rate
+        peak = max(peak, value)
+    histogram[0] += rate * silent
+    total += rate * (len(smooth) - blank)
     levels[_USUAL_PEAK] += rate * (peak - levels[_USUAL_PEAK])
     below, background, median = 0.0, 0, 0
     while background < 255 and below + histogram[background] < _BACKGROUND_QUANTILE * total:
@@ -90,13 +95,12 @@ def _peaks(smooth: Floats, blank: int, threshold: float, spacing: float, bin_siz
     """Fill the rows of `found` with echoes, the strongest first."""
     count, n = 0, len(smooth)
     while count < len(found):
-        best = -1
-        for i in range(blank, n):
-            if smooth[i] >= threshold and (best < 0 or smooth[i] > smooth[best]):
-                best = i
-        if best < 0:
+        best, peak = -1, -1.0
+        for i, value in enumerate(smooth[blank:]):
+            if value > peak:
+                best, peak = blank + i, value
+        if peak < threshold:
             break
-        peak = smooth[best]
         first, last = _extent(smooth, best, blank, _TOP * peak)
         near, far = _extent(smooth, best, blank, min(max(threshold, peak / 2), _TOP * peak))
         middle = (first + last + 1) / 2
