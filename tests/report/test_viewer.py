@@ -145,3 +145,12 @@ def test_a_sweep_draws_a_plot_for_each_parameter(page, dive, tmp_path):
     leadline.sweep("fused-nav", [dive / "log"], vary={"seed": [1, 2]}, out=tmp_path, workers=1, report=False)
     opened(page, tmp_path)
     assert page.locator("#plots canvas").count() == 1
+
+
+def test_the_chart_comes_back_after_the_window_has_shrunk_to_nothing(page, dive):
+    opened(page, dive / "run")
+    before = pixels(page)
+    for width, height in ((20, 20), (1400, 900)):
+        page.set_viewport_size({"width": width, "height": height})
+        page.wait_for_timeout(200)
+    eventually(lambda: pixels(page) == before)

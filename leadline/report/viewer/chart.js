@@ -27,7 +27,7 @@ class Chart {
 
   get size() {
     const box = this.plot?.bbox;
-    return box ? [box.height / uPlot.pxRatio, box.width / uPlot.pxRatio] : [1, 1];
+    return [box?.height, box?.width].map((pixels) => Math.max((pixels ?? 0) / uPlot.pxRatio, 1));  // a window may shrink to nothing
   }
 
   range(axis) {

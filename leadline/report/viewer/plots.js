@@ -71,7 +71,8 @@ class Plots {
   static decades({ log, linearTo }) {
     const splits = (plot, axis, low, high) => {
       const steps = log && high / low < 30 ? [1, 2, 5] : [1], least = Math.floor(Math.log10(linearTo ?? low));
-      const sizes = Array.from({ length: 16 }, (_, n) => steps.map((step) => step * 10 ** (least + n))).flat();
+      const smallest = linearTo && high - low > 30 * linearTo ? 2 * linearTo : 0;  // smaller ones would crowd the zero
+      const sizes = Array.from({ length: 16 }, (_, n) => steps.map((step) => step * 10 ** (least + n))).flat().filter((size) => size > smallest);
       const ticks = [...sizes.map((size) => -size).reverse(), 0, ...sizes].filter((tick) => tick >= low && tick <= high);
       return ticks.length > 7 ? ticks.filter((_, n) => (n - ticks.indexOf(0)) % 2 === 0) : ticks;
     };
