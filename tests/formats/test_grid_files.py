@@ -254,3 +254,13 @@ def test_a_refusal_gives_gdal_s_reason_and_no_hdf5_dump(tmp_path, capfd):
         with pytest.raises(LeadlineError, match=rf"{name}.*GDAL cannot open it \(.+\)"):
             depth_at(tmp_path / name)
     assert not capfd.readouterr().err
+
+
+def test_a_sounding_with_no_position_is_refused_by_its_line_and_an_empty_row_is_not(tmp_path):
+    rows = "".join(f"{1000 + e},{2000 + n},{5 + e}\n" for n in range(3) for e in range(3))
+    (tmp_path / "a.csv").write_text(f"east,north,depth\n-,-,-\n{rows}")
+    grid = GridFile(tmp_path / "a.csv", "auto", None)
+    assert grid.raster(*grid.bounds, 10).depths.tolist() == [[5, 6, 7]] * 3
+    (tmp_path / "a.csv").write_text(f"east,north,depth\n{rows}NaN,2000,5\n")
+    with pytest.raises(LeadlineError, match=r"a\.csv:11: this sounding has no position"):
+        GridFile(tmp_path / "a.csv", "auto", None)

@@ -152,7 +152,13 @@ def _points(path: Path, crs: str | None) -> GridSource:
 
     mark = table.decimal_mark(columns)
     with closing(table.rows()) as rows:
-        east, north, values = _numbers(table, rows, cells_of, mark).reshape(-1, 3).T
+        points = _numbers(table, rows, cells_of, mark).reshape(-1, 3)
+    is_placed = np.isfinite(points[:, :2]).all(axis=1)
+    if (is_stray := ~is_placed & np.isfinite(points[:, 2])).any():
+        with closing(table.rows()) as rows:
+            line, _ = next(islice(rows, int(is_stray.argmax()), None))
+        raise table.error(line, "this sounding has no position: give it one, or remove the row")
+    east, north, values = points[is_placed].T
     headings = [table.headings[column] for column in columns]
     units = [heading.unit or split_unit(heading.written)[1] for heading in headings]
     if headings[0].name == "longitude":
