@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench studies docs install
+.PHONY: demo test test-lowest lint bench studies docs install
 
-demo: install
-	$(BIN)/leadline demo
+demo: $(VENV)/.product
+	$(BIN)/leadline demo dive
 
 test: install
 	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4
+
+# The same tests, with every dependency at the lower bound that pyproject.toml states.
+test-lowest:
+	$(PYTHON) -m venv --clear $(VENV)-lowest
+	$(VENV)-lowest/bin/pip install --quiet uv
+	$(VENV)-lowest/bin/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable '.[dev]'
+	$(VENV)-lowest/bin/pytest -q --numprocesses auto --maxprocesses 4
 
 lint: install
 	$(BIN)/ruff check .
@@ -21,7 +28,8 @@ bench: install
 	$(BIN)/python benchmarks/run.py
 
 studies: install
-	$(BIN)/python benchmarks/studies/faults.py
+	$(BIN)/python benchmarks/studies/faults.py --dives 300 --first-seed 400 --scenarios dive dive-beacons seabed
+	$(BIN)/python benchmarks/studies/faults.py --dives 90 --first-seed 2000 --scenarios pen jetty harbour
 	for study in converge active slam; do $(BIN)/python benchmarks/studies/terrain.py $$study; done
 	for study in pure explore fleet survey; do $(BIN)/python benchmarks/studies/ranging.py $$study; done
 	$(BIN)/python benchmarks/studies/kantor_room.py
@@ -33,8 +41,12 @@ docs: install
 
 install: $(VENV)/.installed
 
-$(VENV)/.installed: pyproject.toml
+$(VENV)/.installed: $(VENV)/.product
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch $@
+
+$(VENV)/.product: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Leadline needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --editable .
 	@touch $@
