@@ -168,13 +168,13 @@ class UsblStage(FixStage):
         super().start()
         self._course, self._has_turned = 0j, False
 
-    def doubt(self) -> float:
+    def added_variance(self) -> float:
         """Late stamps show only once a measured velocity has turned. Until then its noise passes for that."""
         ekf = self.ekf
         if not self._has_turned and ekf.time - ekf.velocity_measured_at < _LOCKED:
             self._course = self._course or ekf.velocity
             self._has_turned = (ekf.velocity * self._course.conjugate()).real < abs(self._course) ** 2 / 2
-        return super().doubt() + (0.0 if self._has_turned else abs(self.clock_sigma * ekf.velocity) ** 2)
+        return super().added_variance() + (0.0 if self._has_turned else abs(self.clock_sigma * ekf.velocity) ** 2)
 
     def noise(self, fix: Fix) -> float:
         """The vehicle's depth is the least that the range can be. The ship's place is not known here."""

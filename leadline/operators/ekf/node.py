@@ -273,13 +273,13 @@ class Ekf(Operator):
             swing = abs(complex(north, east) - ekf.first_fix) ** 2
             covariance = covariance[0] + swing, covariance[1], covariance[2] + swing
         if sigma is not None and ekf.learns:
-            doubt = max([self._supervisor.doubt(), *[stage.doubt() for stage in self._aids]])
-            doubt += ekf.probation.after_jump(ekf.time) + ekf.compass_is_frozen * abs(_BLIND_TURN * ekf.velocity) ** 2
+            added = max([self._supervisor.added_variance(), *[stage.added_variance() for stage in self._aids]])
+            added += ekf.probation.after_jump(ekf.time) + ekf.compass_is_frozen * abs(_BLIND_TURN * ekf.velocity) ** 2
             if ekf.position_is_referenced:
-                doubt += ekf.probation.variance(ekf.time, sigma, complex(north, east) - ekf.reckoned, ekf.frame)
+                added += ekf.probation.variance(ekf.time, sigma, complex(north, east) - ekf.reckoned, ekf.frame)
             covariance, sigma = (
-                (covariance[0] + doubt, covariance[1], covariance[2] + doubt),
-                math.sqrt(sigma**2 + doubt),
+                (covariance[0] + added, covariance[1], covariance[2] + added),
+                math.sqrt(sigma**2 + added),
             )
         converged = self._integrity.converged(votes, sigma)
         (nn, ne, ee), heading, var_heading = covariance, heading % math.tau, P.item(3, 3)

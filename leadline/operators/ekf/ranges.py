@@ -265,7 +265,7 @@ class BeaconRanges(Sensor):
         entries = self.field.entries.items() if self.field else ()
         return {name: entry for name, entry in entries if entry.block is not None}
 
-    def doubt(self) -> float:
+    def added_variance(self) -> float:
         """A beacon that is refused does not move the estimate, but one that steadily misfits does."""
         return max([entry.watch.steadiness.variance for entry in self._watched().values()], default=0.0)
 

@@ -203,7 +203,7 @@ class Review:
             return False
         return not self._has_clock_offset(smoother, self._ekf.time - REVIEWED)
 
-    def doubt(self) -> float:
+    def added_variance(self) -> float:
         """The variance of position, m^2, that covers the explanations which the last review could not rule out."""
         if self._spread and self._ekf.aided_at > self._doubted_until:  # time alone settles nothing
             self._spread = 0.0

@@ -321,7 +321,7 @@ class Sensor(Stage):
             return False
         return (agreement.agreed >= _CONFIRMING and self.time - agreement.agreed_at <= self.timeout) or None
 
-    def doubt(self) -> float:
+    def added_variance(self) -> float:
         return self._watch.variance + self._strayed**2
 
     def troubles(self) -> Iterator[tuple[str, float]]:

@@ -95,7 +95,7 @@ class Stage(Component):
         """
         return None
 
-    def doubt(self) -> float:
+    def added_variance(self) -> float:
         """For an aid: the variance of position, m^2, that its misfit adds to what the filter states."""
         return 0.0
 

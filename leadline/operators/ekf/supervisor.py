@@ -37,8 +37,8 @@ class Supervisor:
             self._diagnosis_due = ekf.time + _DIAGNOSE
             self._diagnose(None)
 
-    def doubt(self) -> float:
-        return self._review.doubt() if self._review else 0.0
+    def added_variance(self) -> float:
+        return self._review.added_variance() if self._review else 0.0
 
     def _diagnose(self, smoothing: Smoothing | None) -> None:
         smoother = smoothing.smoother if smoothing else None

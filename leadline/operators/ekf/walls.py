@@ -227,7 +227,7 @@ class WallLines(Sensor):
     def agrees(self) -> bool | None:
         return self._witnesses.vote(self.time)
 
-    def doubt(self) -> float:
+    def added_variance(self) -> float:
         return (_OUT_OF_ROUND * self._radius) ** 2
 
     def _curve_sightings(self) -> dict[int, int]:

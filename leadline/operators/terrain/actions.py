@@ -21,7 +21,7 @@ _LONGEST_LEG = 120.0  # s, for a vehicle that cannot make headway
 
 
 class ActionSelector(MapUser, Operator):
-    """While the filter is not converged, command the leg on which its particles would hear the most different pings.
+    """While the filter is not converged, command the leg on which its particles would get the most different pings.
 
     Legs that would leave the map or near the seabed are left out. Once converged, it hands back to the mission.
     """
