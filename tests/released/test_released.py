@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -55,5 +56,27 @@ def test_its_files_open_whole(release, tmp_path):
     assert export_geotiff(release / "map.octree", tmp_path / "map.tif") > 100
 
 
+@pytest.mark.parametrize("release", [one for one in RELEASES if (one / "run").exists()], ids=lambda path: path.name)
+def test_its_tables_mapping_beacon_file_and_output_folder_open_whole(release, tmp_path):
+    params = {"beacons": str(release / "beacons.csv"), "start": [21, 46]}
+    result = leadline.replay(release / "graph.yaml", release / "mapping.yaml", params=params)
+    stored = json.loads((release / "run/summary.json").read_text())
+    assert {name: result.summary["inputs"][name] for name in stored["inputs"]} == stored["inputs"]
+    assert sorted(result["beacons"]["beacon"]) == ["A", "B", "C", "D"]
+    assert leadline.evaluate(release / "run", release / "run/smoothed.csv")["smoothed"]["rmse"] < 1e-9
+    leadline.convert(release / "run", tmp_path / "track.tum")
+    assert len((tmp_path / "track.tum").read_text().splitlines()) == stored["outputs"]["smoothed"]
+
+
+def documented(name):
+    """Of a class, only the members that the docs name are public."""
+    *owners, member = name.split(".")
+    docs = "".join(page.read_text() for page in Path(__file__).parents[2].glob("docs/*.md"))
+    return (
+        not (owners and owners[-1][0].isupper()) or member == "__init__" or re.search(rf"`[\w. ]*\b{member}[`(]", docs)
+    )
+
+
 if __name__ == "__main__":
-    print("{\n" + ",\n".join(f"{json.dumps(name)}: {json.dumps(parts)}" for name, parts in surface().items()) + "\n}")
+    lines = (f"{json.dumps(name)}: {json.dumps(parts)}" for name, parts in surface().items() if documented(name))
+    print("{\n" + ",\n".join(lines) + "\n}")
