@@ -43,5 +43,19 @@ def test_the_public_surface_is_listed():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        assert (path := page.parent / (target or page.name)).exists(), target
+        headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.M) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", one).replace(" ", "-") for one in headings], (target, anchor)
+
+
+def test_every_field_of_every_message_type_is_described():
+    page = (ROOT / "docs/messages.md").read_text()
+    for name in set(leadline.messages.__all__) - {"Bytes", "Floats", "Message"}:
+        kind = getattr(leadline.messages, name)
+        entry = re.search(rf"^\| `{name}` .*|^A `{name}` is(.+\n\n)(.+\n)+", page, re.M)[0]
+        named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", entry))))
+        inherited = {
+            field for base in kind.__mro__ if base.__name__ in named - {name} for field in base.__struct_fields__
+        }
+        assert set(kind.__struct_fields__) - named - inherited <= {"t"}, name
