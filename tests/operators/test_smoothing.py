@@ -1,5 +1,6 @@
 """The smoother solves the problem that the filter was given, whoever wrote the stages."""
 
+import gc
 import math
 import re
 
@@ -12,6 +13,8 @@ from support import ROOT, Flight, places, write
 import leadline
 from leadline import Calibration, Sensor, SensorState, Stage, State, operator
 from leadline.messages import Attitude, Depth, Dvl, Fix, Odometry
+from leadline.navigation.estimators import factors, least_squares
+from leadline.navigation.estimators.smoother import Smoother
 from leadline.navigation.models.vehicle import DEPTH, DOWN, EAST, FORWARD, HEADING, NORTH, STARBOARD, TURN_RATE
 from leadline.operators.ekf.instruments import DvlStage
 from leadline.operators.ekf.smoothing import Smoothing
@@ -66,7 +69,7 @@ class AlignedDvl(DvlStage):
 
 def documented(name):
     """A class from the examples of docs/extending.md."""
-    names = {"math": math, "__name__": __name__} | vars(leadline)
+    names = {"math": math, "__name__": __name__} | {name: getattr(leadline, name) for name in leadline.__all__}
     for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.DOTALL):
         if re.search(r"class (FlatSeabed|Propeller)\b", block):
             exec(block.replace("from leadline import Motion", "from leadline.testing import Harness"), names)
@@ -306,3 +309,26 @@ def test_the_smoothed_track_spans_the_log_with_attitude_and_is_no_noisier_than_t
         misses = (track[name] - np.interp(track["t"], truth["t"], truth[name]) for track in (smoothed, causal))
         ours, filters = (np.std(np.angle(np.exp(1j * miss))) for miss in misses)
         assert ours <= filters, name
+
+
+def test_a_solve_in_blocks_gives_the_same_track(tmp_path, monkeypatch):
+    leadline.simulate("dive", tmp_path, duration=200, fault="pause")
+    whole = leadline.replay("fused-nav", tmp_path / "log")
+    monkeypatch.setattr(least_squares, "BLOCK", 37)
+    monkeypatch.setattr(factors, "BLOCK", 37)
+    pieces = leadline.replay("fused-nav", tmp_path / "log")
+    for name in ("north", "east", "heading", "var_north"):
+        np.testing.assert_allclose(pieces["smoothed"][name], whole["smoothed"][name], atol=1e-5)
+
+
+def test_no_smoother_waits_for_the_garbage_collector(tmp_path):
+    """Each is as large as the past that it covers, and a review makes many."""
+    leadline.simulate("dive", tmp_path, seed=1, duration=200, fault="declination")
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(type(one) is Smoother for one in gc.get_objects())
+        assert leadline.replay("fused-nav", tmp_path / "log").diagnoses
+        assert sum(type(one) is Smoother for one in gc.get_objects()) == before
+    finally:
+        gc.enable()

@@ -1,6 +1,7 @@
 """Sensor and motion models as factors of the smoother. Each kind has a noise that is learnt from its residuals."""
 
 import math
+import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Protocol
@@ -11,7 +12,7 @@ from leadline.navigation.arrays import Floats, Indices, Mask
 from leadline.navigation.estimators import channel
 from leadline.navigation.estimators.channel import Channel
 from leadline.navigation.estimators.history import Unknown
-from leadline.navigation.estimators.least_squares import Linear, Linearised
+from leadline.navigation.estimators.least_squares import BLOCK, Deferred, Linear, Linearised, blocks, in_blocks
 from leadline.navigation.estimators.lookup import Lookup, by_columns
 from leadline.navigation.estimators.robust import Cauchy, Loss, Mixture, Quadratic, Weighted
 from leadline.navigation.estimators.tape import LEAST_VARIANCE
@@ -69,7 +70,8 @@ class Measurements:
     def __init__(
         self, source: Channel, table: Floats, track: Track, calibrations: Calibrations, mirrored: bool = False
     ) -> None:
-        self.channel, self.model, self._track, self._calibrations = source, source.model, track, calibrations
+        self.channel, self.model, self._track = source, source.model, track
+        self._calibrations = weakref.proxy(calibrations)  # its owner: a cycle would keep every review in memory
         self.t, self.stated = table[:, channel.TIME].copy(), table[:, channel.SIGMA].copy()
         self.readings, self._spans = table[:, channel.READING :].copy(), table[:, channel.SPAN].copy()
         if mirrored and self.model.reflect:
@@ -84,7 +86,7 @@ class Measurements:
         self.share = min(1 - self.model.outliers, max(float(self.accepted.mean()), 0.5))
         self.loss: Loss = Quadratic()
         self._weights, self.offset = self.parts, 0.0
-        self._jacobians = np.zeros((len(table), self.model.size, self.model.width))
+        self._jacobians = np.zeros((min(len(table), BLOCK), self.model.size, self.model.width))
 
     def wire(self, x: Floats) -> float:
         """Tie each row to the poses around its time, by the clock offset as it stands. Gives that offset."""
@@ -125,18 +127,41 @@ class Measurements:
     def values_at_sensor(self, x: Floats) -> Floats:
         return self.model.at_sensor(self.values(x))[0]
 
+    def _evaluate(self, x: Floats, lookup: Lookup, usable: Mask, rows: slice) -> tuple[Floats, Floats]:
+        """The residuals of a block of rows, and their derivatives by the values, which the next call overwrites."""
+        values = lookup.part(rows).values(x, self.model.width)
+        residuals, jacobians = np.zeros((len(values), self.model.size)), self._jacobians[: len(values)]
+        self.model.evaluate(self.readings[rows], values, residuals, jacobians)
+        residuals[~usable[rows]] = 0.0
+        return residuals, jacobians
+
     def residuals(self, x: Floats) -> Floats:
         """Measured minus predicted, in the sensor's units."""
-        residuals = np.zeros((len(self.t), self.model.size))
-        self.model.evaluate(self.readings, self.values(x), residuals, self._jacobians)
-        residuals[~self.usable] = 0.0
-        return residuals
+        return np.concatenate([self._evaluate(x, self._lookup, self.usable, rows)[0] for rows in blocks(len(self.t))])
 
-    def linearise(self, x: Floats) -> tuple[Floats, Floats]:
-        residuals, sigmas = self.residuals(x), self.noise.factor * self.stated
-        return residuals / sigmas[:, None], by_columns(
-            self._jacobians, self._lookup.slots, self._lookup.weights, sigmas
-        )
+    def linearise(self, x: Floats) -> tuple[Floats, Floats | Deferred]:
+        x, lookup, usable, sigmas = x.copy(), self._lookup, self.usable, self.noise.factor * self.stated
+
+        def block(rows: slice) -> tuple[Floats, Floats]:
+            residuals, jacobians = self._evaluate(x, lookup, usable, rows)
+            J = by_columns(jacobians, lookup.slots, lookup.weights[rows], sigmas[rows])
+            return residuals / sigmas[rows, None], J
+
+        def residuals(rows: slice) -> Floats:
+            return self._evaluate(x, lookup, usable, rows)[0] / sigmas[rows, None]
+
+        return in_blocks(len(self.t), block, residuals)
+
+    def clock_slopes(self, x: Floats) -> Floats:
+        """The derivatives of an aid's residuals, in sigmas, by the offset of its clock."""
+        velocities = self._track.velocities(x, self.t + self.offset)[:, None]
+        slopes = np.empty((len(self.t), self.model.size))
+        for rows in blocks(len(self.t)):
+            jacobians = self._evaluate(x, self._lookup, self.usable, rows)[1]
+            slopes[rows] = (
+                jacobians[:, :, NORTH] * velocities[rows].real + jacobians[:, :, EAST] * velocities[rows].imag
+            )
+        return slopes / (self.noise.factor * self.stated[:, None])
 
     def squares(self, x: Floats) -> Floats:
         return np.asarray((self.residuals(x) ** 2).sum(axis=1) / (self.noise.factor * self.stated) ** 2)
@@ -238,16 +263,30 @@ class Steps:
         self._lookup, self._after = lookup, track.columns[stretch.ends, :size]
         self.columns = np.hstack([lookup.columns, self._after])
         self.noise, self.turn_noise = (Variance(self.model.least_scale, _MOST_MOTION_SCALE) for _ in range(2))
-        self._F, self._Q = np.zeros((count, size, WIDTH)), np.zeros((count, size, size))
+        self._F, self._Q = np.zeros((min(count, BLOCK), size, WIDTH)), np.zeros((min(count, BLOCK), size, size))
         self._is_free = self._after != lookup.columns[:, :size]
 
-    def linearise(self, x: Floats) -> tuple[Floats, Floats]:
-        steps, moved = self._stretch.steps.copy(), np.empty(self._after.shape)
+    def _propagate(self, x: Floats, steps: Floats, rows: slice) -> tuple[Floats, Floats, Floats]:
+        """The residuals of a block of rows, with F and Q, which the next call overwrites."""
+        after = x[self._after[rows]]
+        moved, F, Q = np.empty_like(after), self._F[: len(after)], self._Q[: len(after)]
+        self.model.propagate(steps[rows], self._lookup.part(rows).values(x, WIDTH), moved, F, Q)
+        return after - moved, F, Q
+
+    def _learnt_steps(self) -> Floats:
+        steps = self._stretch.steps.copy()
         steps[:, NOISE] *= self.noise.factor
         steps[:, TURN_NOISE] *= self.turn_noise.factor
-        self.model.propagate(steps, self._lookup.values(x, WIDTH), moved, self._F, self._Q)
-        residuals = x[self._after] - moved
-        return residuals, _whiten(residuals, self._F, self._Q, self.jumps, self._lookup.slots)
+        return steps
+
+    def linearise(self, x: Floats) -> tuple[Floats, Floats | Deferred]:
+        x, steps, jumps = x.copy(), self._learnt_steps(), self.jumps
+
+        def block(rows: slice, slots: Indices = self._lookup.slots) -> tuple[Floats, Floats]:
+            residuals, F, Q = self._propagate(x, steps, rows)
+            return residuals, _whiten(residuals, F, Q, jumps[rows], slots)
+
+        return in_blocks(len(steps), block, lambda rows: block(rows, self._lookup.slots[:0])[0])
 
     def forget_relocations(self) -> None:
         self.jumps = self._stretch.manoeuvres
@@ -256,15 +295,17 @@ class Steps:
     def has_relocations(self) -> bool:
         return self.jumps is self._stretch.jumps
 
-    @property
-    def log_volume(self) -> float:
+    def log_volume(self, x: Floats) -> float:
         """The part of minus the log of the evidence that the residuals' whitening hides."""
         turning = np.isin(np.arange(self.model.size), (HEADING, TURN_RATE))
         volume = self._is_free.sum(axis=0) @ np.log(np.where(turning, self.turn_noise.factor, self.noise.factor))
-        rows, diagonal = self.jumps.any(axis=1), np.eye(self.model.size)
-        Q = self._Q[rows] + LEAST_VARIANCE * diagonal
-        leaps = (np.linalg.slogdet(Q + self.jumps[rows, :, None] * diagonal)[1] - np.linalg.slogdet(Q)[1]).sum() / 2
-        return float(volume + leaps)
+        steps, diagonal = self._learnt_steps(), np.eye(self.model.size)
+        for rows in blocks(len(steps)):
+            if (leaping := self.jumps[rows].any(axis=1)).any():
+                Q = self._propagate(x, steps, rows)[2][leaping] + LEAST_VARIANCE * diagonal
+                leaps = Q + self.jumps[rows][leaping, :, None] * diagonal
+                volume += (np.linalg.slogdet(leaps)[1] - np.linalg.slogdet(Q)[1]).sum() / 2
+        return float(volume)
 
     def learn(self, at: Linearised, leverages: Floats) -> float:
         squares, freedom = (self._is_free * at.residuals**2).sum(axis=0), (self._is_free * (1 - leverages)).sum(axis=0)

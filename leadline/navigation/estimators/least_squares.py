@@ -4,7 +4,7 @@ The unknowns are a chain in time order, followed by landmarks and calibrations. 
 the last member of the chain that it touches, so the time is linear in the track's length.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -16,6 +16,31 @@ from leadline.navigation.estimators import envelope
 from leadline.navigation.estimators.robust import Loss, Quadratic
 
 _LEAST_DAMPING = 1e-9
+BLOCK = 2**15  # rows of a factor whose derivatives are held at once
+
+
+def blocks(count: int) -> Iterator[slice]:
+    return (slice(start, min(start + BLOCK, count)) for start in range(0, count, BLOCK))
+
+
+@dataclass
+class Deferred:
+    """The derivatives of a long factor. They would fill the memory, so each block is worked out when it is needed."""
+
+    linearise: Callable[[slice], tuple[Floats, Floats]]
+    """It must go on giving the same for the same rows."""
+
+    def __getitem__(self, rows: slice) -> Floats:
+        return self.linearise(rows)[1]
+
+
+def in_blocks(
+    count: int, linearise: Callable[[slice], tuple[Floats, Floats]], residuals: Callable[[slice], Floats]
+) -> tuple[Floats, Floats | Deferred]:
+    """A factor's `linearise`, from that of some of its rows, and from their `residuals` alone, which cost less."""
+    if count <= BLOCK:
+        return linearise(slice(0, count))
+    return np.concatenate([residuals(rows) for rows in blocks(count)]), Deferred(linearise)
 
 
 class Factor(Protocol):
@@ -27,7 +52,7 @@ class Factor(Protocol):
     @property
     def loss(self) -> Loss: ...
 
-    def linearise(self, x: Floats) -> tuple[Floats, Floats]:
+    def linearise(self, x: Floats) -> tuple[Floats, Floats | Deferred]:
         """residuals[row, axis], and their derivatives J[row, axis, column]."""
 
 
@@ -54,7 +79,7 @@ class Linearised(NamedTuple):
     """One factor at one point."""
 
     residuals: Floats
-    J: Floats
+    J: Floats | Deferred
     weights: Floats
     cost: float
 
@@ -70,12 +95,18 @@ class Pattern:
         last = last[np.maximum.accumulate(np.where(last >= 0, np.arange(size), 0))]
         self.order = np.argsort(last, kind="stable")
         self.rank = np.append(np.argsort(self.order), -1)
-        self.columns = [np.ascontiguousarray(self.rank[factor.columns]) for factor in factors]
+        self._columns = [factor.columns for factor in factors]
         self.first = np.arange(size)
-        for columns in self.columns:
-            envelope.widen(columns, self.first)
+        for number in range(len(factors)):
+            for _, ranks in self.ranked(number):
+                envelope.widen(ranks, self.first)
         ends = np.cumsum(np.arange(size) - self.first + 1)
         self.base, self.diagonal = ends - 1 - np.arange(size), ends - 1
+
+    def ranked(self, number: int) -> Iterator[tuple[slice, Indices]]:
+        """Each block of a factor's rows, with its columns in the order of elimination."""
+        columns = self._columns[number]
+        return ((rows, np.ascontiguousarray(self.rank[columns[rows]])) for rows in blocks(len(columns)))
 
 
 class Posterior:
@@ -84,8 +115,9 @@ class Posterior:
     def __init__(self, pattern: Pattern, at: Sequence[Linearised], damping: float = 0.0) -> None:
         self._pattern, self.at = pattern, at
         self._L, gradient = np.zeros(pattern.diagonal[-1] + 1), np.zeros(len(pattern.first))
-        for columns, part in zip(pattern.columns, at, strict=True):
-            envelope.accumulate(columns, part.J, part.residuals, part.weights, pattern.base, self._L, gradient)
+        for number, (residuals, J, weights, _) in enumerate(at):
+            for rows, ranks in pattern.ranked(number):
+                envelope.accumulate(ranks, J[rows], residuals[rows], weights[rows], pattern.base, self._L, gradient)
         self._L[pattern.diagonal] *= 1 + damping
         self.is_definite = envelope.factorise(pattern.first, pattern.base, self._L)
         self.step, self.promise = np.zeros_like(gradient), 0.0
@@ -125,7 +157,26 @@ class Posterior:
     def leverages(self, number: int) -> Floats:
         """For each residual of a factor, the share of a degree of freedom that the fit spends on it."""
         part, pattern = self.at[number], self._pattern
-        return part.weights[:, None] * envelope.project(pattern.columns[number], part.J, pattern.base, self._inverse)
+        variances = np.empty_like(part.residuals)
+        for rows, ranks in pattern.ranked(number):
+            variances[rows] = envelope.project(ranks, part.J[rows], pattern.base, self._inverse)
+        return part.weights[:, None] * variances
+
+    def further_unknown(self, slopes: dict[int, Floats], sigma: float) -> tuple[float, float]:
+        """Gauss-Newton's estimate of one more unknown with a prior of 0 +- sigma, and its sigma, by the Schur
+        complement. `slopes` are the derivatives by it of the residuals of the factors with these numbers."""
+        coupling, information, gradient = np.zeros(len(self.step) + 1), 0.0, 0.0
+        for number, own in slopes.items():
+            part = self.at[number]
+            weighted = part.weights[:, None] * own
+            information += float((weighted * own).sum())
+            gradient += float((weighted * part.residuals).sum())
+            for rows, ranks in self._pattern.ranked(number):
+                np.add.at(coupling, ranks, np.einsum("ra,rac->rc", weighted[rows], part.J[rows]))
+        coupling = coupling[:-1]  # the last has gathered the columns that are none
+        information = max(information - float(coupling @ self._solved(coupling.copy())), 0.0) + sigma**-2
+        gradient += float(coupling @ self.step[self._pattern.order])
+        return -gradient / information, information**-0.5
 
 
 class Solution(NamedTuple):
@@ -140,7 +191,8 @@ def _linearise(factors: Sequence[Factor], x: Floats) -> list[Linearised]:
     for factor in factors:
         residuals, J = factor.linearise(x)
         costs, weights = factor.loss(np.einsum("ij,ij->i", residuals, residuals))
-        parts.append(Linearised(np.ascontiguousarray(residuals), np.ascontiguousarray(J), weights, float(costs.sum())))
+        J = J if isinstance(J, Deferred) else np.ascontiguousarray(J)
+        parts.append(Linearised(np.ascontiguousarray(residuals), J, weights, float(costs.sum())))
     return parts
 
 

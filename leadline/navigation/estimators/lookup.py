@@ -20,6 +20,9 @@ class Lookup(NamedTuple):
     columns: Indices
     weights: Floats
 
+    def part(self, rows: slice) -> "Lookup":
+        return Lookup(self.known[rows], self.slots, self.columns[rows], self.weights[rows])
+
     def values(self, x: Floats, width: int) -> Floats:
         values = np.empty((len(self.columns), width))
         look_up(x, *self, values)

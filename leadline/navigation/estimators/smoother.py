@@ -14,7 +14,7 @@ from leadline.navigation.estimators.channel import Channel
 from leadline.navigation.estimators.factors import Measurements, Steps, Wander
 from leadline.navigation.estimators.filter import Filter
 from leadline.navigation.estimators.history import Unknown, Widened
-from leadline.navigation.estimators.least_squares import Factor, Linear, Solution, priors, solve
+from leadline.navigation.estimators.least_squares import Factor, Linear, Solution, blocks, priors, solve
 from leadline.navigation.estimators.robust import Cauchy
 from leadline.navigation.estimators.tape import Tape
 from leadline.navigation.estimators.tape_factor import tape_factor
@@ -25,7 +25,7 @@ from leadline.navigation.models.vehicle import DEPTH, EAST, FORWARD, HEADING, NO
 _PINNED, _VAGUE = 1e-5, 1e4  # m or rad: sigmas for what defines the frame, and for what nothing says anything about
 _ANNEALING = (30.0, 3.0)  # sigmas: the scales of the Cauchy loss in the first solves
 _COARSE, _FINE = 3.0, 0.02  # nats by which a step must lower the cost
-_FINE_EACH = 2e-5  # nats for each unknown, in a large problem
+_COARSE_EACH, _FINE_EACH = 8e-5, 2e-5  # nats for each unknown, in a large problem
 _ROUNDS, _SETTLED = 8, 0.15  # of learning the noise, until no factor changes by more than this share
 _CLOCK_ROUNDS, _CLOCK_SETTLED = 6, 0.3  # s
 _HEAVY_TAILS = Cauchy(1.5)  # a prior is a starting belief, which the data may overrule
@@ -172,6 +172,7 @@ class Smoother:
 
     def solve(self, iterations: int, tolerance: float) -> Solution:
         factors = [*self._learners, *self._taped, *self._priors()]
+        vars(self).pop("solution", None)  # the last one is as large as the next
         self.solution = solve(factors, self.x, self._chain, iterations, tolerance)
         self.x = self.solution.x
         return self.solution
@@ -279,7 +280,7 @@ class Smoother:
             change = self._learn()
             if number == 1:
                 revise()
-            self.solve(4 if number < 2 else 1, _COARSE)
+            self.solve(4 if number < 2 else 1, max(_COARSE, _COARSE_EACH * len(self.x)))
             if number >= 1 and change < _SETTLED:
                 break
         self.held = {one: ekf.state.x.item(one.index) for one in self.constants if self._has_run_away(one)}
@@ -343,7 +344,7 @@ class Smoother:
             if change < _SETTLED:
                 break
         volume = sum(math.log(self.priors[one].usual or self.priors[one].sigma) for one in self.constants)
-        volume += sum(one.log_volume for one in self.motions) + sum(one.log_volume for one in self.wanders)
+        volume += sum(one.log_volume(self.x) for one in self.motions) + sum(one.log_volume for one in self.wanders)
         volume += sum(one.cost_beyond_the_track(self.x) for one in self.sensors)
         volume -= sum(pull * (self.x[self.constants[one]] + pull / 2) for one, pull in self._pulls.items())
         return self.solution.cost + self.solution.posterior.log_determinant / 2 + volume
@@ -381,6 +382,12 @@ class Smoother:
             return Estimate(state.x.item(index), math.sqrt(max(state.P[index, index], 0.0)))
         return Estimate(float(self.x[column[0]]), math.sqrt(self.solution.posterior.covariances(column, column)[0]))
 
+    def estimate_clock(self, clock: Unknown, sigma: float) -> Estimate:
+        """What a clock that is held at zero would come out as, if it were free with this prior."""
+        slopes = {k: one.clock_slopes(self.x) for k, one in enumerate(self.sensors) if one.channel.clock is clock}
+        posterior = self.solution.posterior
+        return Estimate(*posterior.further_unknown(slopes, sigma)) if posterior.is_definite else Estimate(0.0, sigma)
+
     def rows(self, smoothed: bool = True) -> Floats:
         """The filter's marks of its output, with a first and a last one, as smoothed or as they were."""
         track, marks = self.track, self.track.marks
@@ -391,7 +398,8 @@ class Smoother:
         rows: Floats = marks[wanted]
         if smoothed:
             t, columns = rows[:, history.TIME], track.columns
-            rows[:, : len(POSE)] = track.lookup(t, POSE)[0].values(self.x, OWN)[:, : len(POSE)]
+            for some in blocks(len(t)):
+                rows[some, : len(POSE)] = track.lookup(t[some], POSE)[0].values(self.x, OWN)[:, : len(POSE)]
             pairs = (
                 (history.VAR_NORTH, NORTH, NORTH),
                 (history.COV_NORTH_EAST, NORTH, EAST),

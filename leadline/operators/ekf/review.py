@@ -10,7 +10,7 @@ import numpy as np
 from leadline.navigation.estimators.factors import Measurements
 from leadline.navigation.estimators.history import Suspects, Unknown, Widened
 from leadline.navigation.estimators.restart import align, restart_filter, turn_velocity
-from leadline.navigation.estimators.smoother import Smoother
+from leadline.navigation.estimators.smoother import Estimate, Smoother
 from leadline.navigation.estimators.tape import Tape
 from leadline.navigation.geometry import wrap
 from leadline.navigation.models.motion import SPEED_SCALE
@@ -51,9 +51,31 @@ class Explanation(NamedTuple):
         return self.smoothing.smoother
 
 
+class Outcome(NamedTuple):
+    """What is kept of an explanation that does not win, since each is as large as the past that it covers."""
+
+    cost: float
+    position: complex
+    clocks: dict[Unknown, float]
+
+    @classmethod
+    def of(cls, explanation: Explanation) -> "Outcome":
+        smoother = explanation.smoother
+        clocks = {one: float(smoother.x[at]) for one, at in smoother.constants.items() if one.prior.unit == "s"}
+        return cls(explanation.cost, smoother.last_position, clocks)
+
+
 def _is_crab(offset: float, crab: float) -> bool:
     """Whether the DVL sees the vehicle travel off its bow by the very angle that the compass seems to be off."""
     return abs(crab) >= _CRABBING and abs(wrap(offset + crab)) <= max(_CRABBING, abs(wrap(offset)) / 4)
+
+
+def _is_unusual(one: Unknown, estimate: Estimate) -> bool:
+    value, sigma = estimate
+    if one.prior.unit == "s" and (abs(value) < _LEAST_CLOCK_OFFSET or sigma > _CLOCK_SHOWN):
+        return False
+    size = abs(wrap(value) if one.prior.unit == "rad" else value - one.mean)
+    return size > max(_SIGNIFICANT * sigma, _UNUSUAL * one.prior.sigma, one.ordinary)
 
 
 class Review:
@@ -64,7 +86,7 @@ class Review:
         self._since = math.inf
         self._in_vain, self._rest_until = 0, -math.inf
         self._spread, self._doubted_until = 0.0, -math.inf
-        self._broad: list[Explanation] = []
+        self._broad: list[Outcome] = []
         """Those with every usual suspect free. They cannot win, but may show what the data leave open."""
 
     def _reasons(self) -> dict[tuple[object, str], float]:
@@ -138,16 +160,12 @@ class Review:
         """Whether the whole log shows what no stretch of it did, such as a clock that is a little off."""
         if self._reasons() or self._is_strained(solved):
             return True
-        return self._has_clock_offset(solved, -math.inf)
+        return self._has_clock_offset(solved)
 
-    def _has_clock_offset(self, solved: Smoother, since: float) -> bool:
-        clocks = {one: prior for one, prior in self._usual().items() if one not in solved.constants}
-        if not clocks or not self._ekf.measures_motion:
-            return False
-        sensors = [sensor for sensor in self._sensors if sensor.takes_past or since == -math.inf]
-        freed = Smoothing(self._ekf, sensors, self._tape, since, self._present() | clocks).smoother
-        freed.continue_from(solved)
-        return any(self._stands_out(freed, one) for one in clocks)
+    def _has_clock_offset(self, solved: Smoother) -> bool:
+        usual = self._usual()
+        clocks = [one for one in usual if one.prior.unit == "s" and one not in solved.constants]
+        return any(_is_unusual(one, solved.estimate_clock(one, usual[one].sigma)) for one in clocks)
 
     def _is_strained(self, smoother: Smoother) -> bool:
         return any(self._stands_out(smoother, one) for one in self._usual() if not one.widened)
@@ -157,11 +175,7 @@ class Review:
 
     @staticmethod
     def _stands_out(smoother: Smoother, one: Unknown) -> bool:
-        value, sigma = smoother.estimate(one)
-        if one.prior.unit == "s" and (abs(value) < _LEAST_CLOCK_OFFSET or sigma > _CLOCK_SHOWN):
-            return False
-        size = abs(wrap(value) if one.prior.unit == "rad" else value - one.mean)
-        return one in smoother.constants and size > max(_SIGNIFICANT * sigma, _UNUSUAL * one.prior.sigma, one.ordinary)
+        return one in smoother.constants and _is_unusual(one, smoother.estimate(one))
 
     def run(self, since: float) -> bool:
         """True if the filter was restarted."""
@@ -173,8 +187,12 @@ class Review:
                 present = present._replace(cost=present.cost + _STRAINED)
             elif self._is_chance(present):
                 return False
-            rivals = [one for one in self._rivals(present) if one.fits]
-        best = min([present._replace(cost=present.cost - _DECISIVE), *rivals], key=lambda one: one.cost)
+            best, rivals = present._replace(cost=present.cost - _DECISIVE), []
+            for rival in self._rivals(present):
+                if rival.fits:
+                    rivals.append(Outcome.of(rival))
+                    best = rival if rival.cost < best.cost else best
+                del rival  # before the next is solved
         # A map of the filter's own making moves as a whole with every solve, which is no reason to start again.
         is_lost = ekf.position_is_referenced or any(why.endswith("refused") for _, why in self._reasons())
         is_news = best.smoother.is_mirrored or best.smoother.priors != present.smoother.priors
@@ -185,8 +203,8 @@ class Review:
             for sensor in self._sensors:
                 sensor.restarted()
         if ekf.position_is_referenced:
-            close = [one.smoother for one in (*rivals, *self._broad) if one.cost < best.cost + 3 * _DECISIVE]
-            self._spread = max([abs(one.last_position - ekf.state.position()) for one in close], default=0.0)
+            close = [one.position for one in (*rivals, *self._broad) if one.cost < best.cost + 3 * _DECISIVE]
+            self._spread = max([abs(one - ekf.state.position()) for one in close], default=0.0)
             self._doubted_until = ekf.time + _DOUBT_LASTS
         self._broad = []
         return restarts
@@ -201,7 +219,7 @@ class Review:
             return False
         if self._ekf.position_is_referenced and smoother.disagrees_with_filter():
             return False
-        return not self._has_clock_offset(smoother, self._ekf.time - REVIEWED)
+        return not self._has_clock_offset(smoother)
 
     def added_variance(self) -> float:
         """The variance of position, m^2, that covers the explanations which the last review could not rule out."""
@@ -218,7 +236,7 @@ class Review:
         yield self._explain(magnetic if ekf.is_mirrored else usual)
         for clock in (one for one in usual if one.prior.unit == "s"):
             # Just after a turn, part of a clock's offset passes for a heading's, so it is tried alone and further out.
-            if self._broad and abs(found := self._broad[0].smoother.estimate(clock).value) > 2 * _CLOCK_SHOWN:
+            if self._broad and abs(found := self._broad[0].clocks.get(clock, 0.0)) > 2 * _CLOCK_SHOWN:
                 rival = self._solve({clock: usual[clock]}, trust_all=True, afresh=True, guess={clock: 3 * found})
                 yield rival._replace(fits=rival.fits and self._stands_out(rival.smoother, clock))
         if ekf.position_is_referenced and ekf.compass_heading is not None and ekf.velocity_is_state:
@@ -235,7 +253,7 @@ class Review:
         broad = self._solve(widened, trust_all=True, afresh=True, mirrored=mirrored)
         if not broad.fits or widened == together:
             return broad
-        self._broad.append(broad)
+        self._broad.append(Outcome.of(broad))
         needed = {one: prior for one, prior in widened.items() if self._stands_out(broad.smoother, one)}
         needed = self._blame_mounting(needed, broad.smoother)
         narrow = self._solve(needed | (together or {}), mirrored=mirrored, start=broad.smoother)

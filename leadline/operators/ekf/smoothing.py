@@ -10,6 +10,7 @@ from leadline.navigation.estimators import history
 from leadline.navigation.estimators.factors import Variance
 from leadline.navigation.estimators.filter import MOTION
 from leadline.navigation.estimators.history import Unknown, Widened
+from leadline.navigation.estimators.least_squares import blocks
 from leadline.navigation.estimators.smoother import Estimate, Smoother
 from leadline.navigation.estimators.tape import Tape
 from leadline.navigation.models import vehicle
@@ -94,8 +95,9 @@ class Smoothing:
         rows = self.smoother.rows(smoothed)
         rows[:, vehicle.HEADING] %= math.tau
         rest = vehicle.ROLL, vehicle.PITCH, history.VAR_NORTH, history.COV_NORTH_EAST, history.VAR_EAST
-        for t, north, east, depth, heading, *others in rows[:, [history.TIME, *vehicle.POSE, *rest]].tolist():
-            yield SmoothedPoint(t, north, east, depth, heading, None, None, *others)
+        for some in blocks(len(rows)):
+            for t, north, east, depth, heading, *others in rows[some, [history.TIME, *vehicle.POSE, *rest]].tolist():
+                yield SmoothedPoint(t, north, east, depth, heading, None, None, *others)
 
     def messages(self) -> Iterator[Message]:
         for part in self.parts:

@@ -64,6 +64,12 @@ def test_a_linear_problem_equals_the_dense_solution(seed, size):
     leverages = np.concatenate([posterior.leverages(number).ravel() for number in range(3)])
     np.testing.assert_allclose(leverages, np.diag(A @ P @ A.T), atol=1e-8)
 
+    slopes = random.normal(size=(12, 2))
+    further = roots * np.concatenate([np.zeros(90), slopes.ravel(), np.zeros(size)])
+    A, b = np.block([[A, further[:, None]], [np.zeros(size), 1 / 5]]), np.append(b, 0.0)
+    expected = np.linalg.lstsq(A, b)[0][-1], np.linalg.inv(A.T @ A)[-1, -1] ** 0.5
+    assert posterior.further_unknown({1: slopes}, 5.0) == pytest.approx(expected, abs=1e-7)
+
 
 @pytest.mark.parametrize("n", [100, 10_000])
 def test_a_loop_closure_or_a_landmark_costs_one_row_of_the_envelope(n):

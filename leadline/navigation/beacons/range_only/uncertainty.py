@@ -43,6 +43,7 @@ def offset_effects(
     """For a metre added to each beacon's ranges: how the beacons' places move, as a column each, and the information
     matrix and the score of those offsets. The ranges are the first factor, with these `columns`."""
     measured, *others = at
+    assert isinstance(measured.J, np.ndarray)
     still = [part._replace(residuals=np.zeros_like(part.residuals)) for part in others]
     moves, information, score = np.zeros((2 * beacons, beacons)), np.zeros((beacons, beacons)), np.zeros(beacons)
     for k in np.unique(beacon).tolist():
