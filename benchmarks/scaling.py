@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import tempfile
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -20,13 +21,33 @@ from leadline.simulation.sensors import Ranger
 SPAWN, DAY = multiprocessing.get_context("spawn"), 86400
 
 
+def grown(work, peer, small, large):
+    (seconds, peak), (longer, higher) = small, large
+    result = f"{longer / seconds:.1f}x the time, {higher / peak:.2f}x the memory ({longer:.0f} s, {higher:.0f} MB)"
+    return Row(work, peer, result)
+
+
 def growth(work, peer, scratch, graph, small, large):
-    (seconds, peak), (longer, higher) = (
+    small, large = (
         min(process(*LEADLINE, "replay", graph, *arguments, "--out", scratch / "out") for _ in range(rounds))
         for arguments, rounds in ((small, 3), (large, 1))
     )
-    result = f"{longer / seconds:.1f}x the time, {higher / peak:.2f}x the memory ({longer:.0f} s, {higher:.0f} MB)"
-    return Row(work, peer, result)
+    return grown(work, peer, small, large)
+
+
+def a_day(scratch):
+    """The short log runs again and again on another core meanwhile, since a machine's speed drifts over minutes."""
+    short, long = (
+        (*LEADLINE, "replay", "fused-nav", log, "--out", log.with_name("out"))
+        for log in (ordinary_log.make(scratch / "hour"), ordinary_log.make(scratch / "day", DAY))
+    )
+    laps = []
+    process(*short)  # compiles the kernels
+    with ThreadPoolExecutor(1) as pool:
+        day = pool.submit(process, *long)
+        while not day.done():
+            laps.append(process(*short))
+    return grown("`fused-nav`, 24 hours of the ordinary log", "67 minutes", np.mean(laps, axis=0), day.result())
 
 
 def simulated(scratch, scenario, duration):
@@ -86,8 +107,7 @@ def live_for_a_day(graph, scenario, params, peaks):
 def rows():
     with tempfile.TemporaryDirectory() as name:
         scratch, deep = Path(name), ("--set", "beacon_depth=20")
-        short, long = [ordinary_log.make(scratch / "hour")], [ordinary_log.make(scratch / "day", DAY)]
-        yield growth("`fused-nav`, 24 hours of the ordinary log", "67 minutes", scratch, "fused-nav", short, long)
+        yield a_day(scratch)
         short, long = ((simulated(scratch, "lbl", seconds), *deep) for seconds in (1200, 10_800))
         yield growth("`beacon-slam`, three hours", "Twenty minutes", scratch, "beacon-slam", short, long)
         few, many = ((many_beacons(scratch, count), *deep) for count in (4, 40))

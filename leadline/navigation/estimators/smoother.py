@@ -3,7 +3,7 @@
 import cmath
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ _HEAVY_TAILS = Cauchy(1.5)  # a prior is a starting belief, which the data may o
 _RUNAWAY = 4.0  # sigmas of a calibration's prior
 _APART = 2.0  # of the filter's sigmas
 _LEAST_UPHELD = 0.6  # of the measurements that the filter accepted
+_COVARIANCE = {history.VAR_NORTH: (NORTH, NORTH), history.COV_NORTH_EAST: (NORTH, EAST), history.VAR_EAST: (EAST, EAST)}
 
 
 class Estimate(NamedTuple):
@@ -388,25 +389,23 @@ class Smoother:
         posterior = self.solution.posterior
         return Estimate(*posterior.further_unknown(slopes, sigma)) if posterior.is_definite else Estimate(0.0, sigma)
 
-    def rows(self, smoothed: bool = True) -> Floats:
-        """The filter's marks of its output, with a first and a last one, as smoothed or as they were."""
+    def rows(self, smoothed: bool = True) -> Iterator[Floats]:
+        """The filter's marks of its output, with a first and a last one, as smoothed or as they were, in blocks."""
         track, marks = self.track, self.track.marks
         wanted = marks[:, history.ROLE] == history.OUTPUT
         t = marks[wanted, history.TIME]
         wanted[0] |= not len(t) or t[0] > track.t[0]
         wanted[-1] |= not len(t) or t[-1] < track.t[-1]
-        rows: Floats = marks[wanted]
-        if smoothed:
-            t, columns = rows[:, history.TIME], track.columns
-            for some in blocks(len(t)):
-                rows[some, : len(POSE)] = track.lookup(t[some], POSE)[0].values(self.x, OWN)[:, : len(POSE)]
-            pairs = (
-                (history.VAR_NORTH, NORTH, NORTH),
-                (history.COV_NORTH_EAST, NORTH, EAST),
-                (history.VAR_EAST, EAST, EAST),
-            )
-            for field, a, b in pairs:
-                rows[:, field] = np.interp(
-                    t, track.t, self.solution.posterior.covariances(columns[:, a], columns[:, b])
-                )
-        return rows
+        covariances = {
+            field: self.solution.posterior.covariances(track.columns[:, a], track.columns[:, b])
+            for field, (a, b) in (_COVARIANCE.items() if smoothed else ())
+        }
+        numbers = np.flatnonzero(wanted)
+        for some in blocks(len(numbers)):
+            rows = marks[numbers[some]]
+            t = rows[:, history.TIME]
+            if smoothed:
+                rows[:, : len(POSE)] = track.lookup(t, POSE)[0].values(self.x, OWN)[:, : len(POSE)]
+            for field, at_knots in covariances.items():
+                rows[:, field] = np.interp(t, track.t, at_knots)
+            yield rows

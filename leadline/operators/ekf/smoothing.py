@@ -10,7 +10,6 @@ from leadline.navigation.estimators import history
 from leadline.navigation.estimators.factors import Variance
 from leadline.navigation.estimators.filter import MOTION
 from leadline.navigation.estimators.history import Unknown, Widened
-from leadline.navigation.estimators.least_squares import blocks
 from leadline.navigation.estimators.smoother import Estimate, Smoother
 from leadline.navigation.estimators.tape import Tape
 from leadline.navigation.models import vehicle
@@ -92,11 +91,10 @@ class Smoothing:
         return smoother.solution.posterior.is_definite
 
     def points(self, smoothed: bool) -> Iterator[SmoothedPoint]:
-        rows = self.smoother.rows(smoothed)
-        rows[:, vehicle.HEADING] %= math.tau
         rest = vehicle.ROLL, vehicle.PITCH, history.VAR_NORTH, history.COV_NORTH_EAST, history.VAR_EAST
-        for some in blocks(len(rows)):
-            for t, north, east, depth, heading, *others in rows[some, [history.TIME, *vehicle.POSE, *rest]].tolist():
+        for rows in self.smoother.rows(smoothed):
+            rows[:, vehicle.HEADING] %= math.tau
+            for t, north, east, depth, heading, *others in rows[:, [history.TIME, *vehicle.POSE, *rest]].tolist():
                 yield SmoothedPoint(t, north, east, depth, heading, None, None, *others)
 
     def messages(self) -> Iterator[Message]:
