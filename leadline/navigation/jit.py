@@ -71,7 +71,8 @@ def kernel(
 
     One that makes no arrays can do without reference counting, which halves the cost of a call.
     A `threaded` one lets go of the GIL. An `inline` one is a part of another's inner loop.
-    One that `reorders` may add in any order, so that its sums use vector instructions.
+    One that `reorders` may add in any order, so that its sums use vector instructions. It must not use `**`:
+    numba compiles that once for all kernels, so its rounding would depend on which kernel was compiled first.
     """
     options: dict[str, object] = {"error_model": "numpy", "_nrt": allocates, "nogil": threaded, "forceinline": inline}
     options["fastmath"] = {"reassoc", "contract"} if reorders else False

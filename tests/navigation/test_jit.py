@@ -1,9 +1,10 @@
+import ast
 import os
 import subprocess
 import sys
 
 import numba
-from support import write
+from support import ROOT, write
 
 from leadline.navigation import jit
 
@@ -55,3 +56,12 @@ def test_a_kernel_compiles_where_numba_refuses_its_private_options(monkeypatch):
         numba, "njit", lambda cache, **given: njit(**{k.replace("_nrt", "gone"): given[k] for k in given})
     )
     assert jit.kernel("f8(f8)", allocates=False)(lambda x: 2 * x)(1.5) == 3
+
+
+def test_no_kernel_that_reorders_shares_numbas_power_function():
+    """Otherwise two installs give different bytes, by which graph each ran first."""
+    files = [ast.parse(path.read_text()) for path in (ROOT / "leadline").rglob("*.py")]
+    functions = [node for file in files for node in ast.walk(file) if isinstance(node, ast.FunctionDef)]
+    kernels = [one for one in functions if any("reorders=True" in ast.unparse(mark) for mark in one.decorator_list)]
+    assert kernels
+    assert [one.name for one in kernels if any(isinstance(node, ast.Pow) for node in ast.walk(one))] == []

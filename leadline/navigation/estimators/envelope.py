@@ -128,7 +128,7 @@ def invert(first: Indices, base: Indices, L: Floats, widest: int) -> Floats:
         pivot = 1 / L[base[j] + j]
         for a in range(count):
             column[a] = L[base[rows[a]] + j] * pivot
-        own = pivot**2
+        own = pivot * pivot
         for a in range(count):
             total, row = 0.0, front[a]
             for b in range(count):

@@ -234,7 +234,7 @@ def _whiten(residuals: Floats, F: Floats, Q: Floats, jumps: Floats, slots: Indic
                 for c in range(b):
                     entry -= L[a, c] * L[b, c]
                 L[a, b] = entry = entry * L[b, b]
-                pivot -= entry**2
+                pivot -= entry * entry
                 if entry != 0.0:
                     residuals[row, a] -= entry * residuals[row, b]
                     earlier = J[row, b]
