@@ -1,7 +1,7 @@
-"""One predict and one three-row update of 11 states, as the stages make them, against peers.
+"""One predict and one three-row update, as the stages make them, against peers.
 
 Leadline evaluates its motion and DVL models, weighs the reading against outliers and learns its noise. The peers are
-handed fixed matrices. With Gaussian errors, all give the same velocity.
+handed fixed matrices of the same size. With Gaussian errors, all give the same velocity.
 """
 
 from datetime import datetime, timedelta
@@ -30,10 +30,9 @@ STEP = (0.05, 0.05, 0.0, 0.0, 0.0, 0.0, 0.1, 1.0)
 
 
 def fresh_filter(robust=True):
-    """As the `constant_velocity` and `dvl` stages set it up, with one more state. Unless `robust`, it is Gaussian."""
+    """As the `constant_velocity` and `dvl` stages set it up. Unless `robust`, it is Gaussian."""
     ekf = Filter(0.01, learns=robust)
     ekf.state.velocity = ekf.state.add(np.zeros(4), np.ones(4))
-    ekf.state.add([0.0], [1.0])
     yaw, outliers = Calibration(0.005 * robust), 0.01 * robust
     model = SensorModel(instruments.dvl, (*VELOCITY[:3], HEADING), 3, {"yaw": yaw}, outliers=outliers)
     propagator = Propagator(ekf.state, motion.CONSTANT_VELOCITY, {motion.SPEED_SCALE: State.SPEED_SCALE})
@@ -47,7 +46,8 @@ def rows():
     motion.CONSTANT_VELOCITY.propagate(np.array([STEP]), np.full((1, motion.WIDTH), 0.1), np.zeros((1, 8)), F, Q)
     readings = np.random.default_rng(0).normal(0, SIGMA, (COUNT, 3))
     readings, tuples = list(readings), list(map(tuple, readings.tolist()))
-    whole_F, whole_Q, final = np.eye(11), np.zeros((11, 11)), {}
+    size, final = len(prior), {}
+    whole_F, whole_Q = np.eye(size), np.zeros((size, size))
     whole_F[np.ix_(moving[:8], moving)] = F[0][:, [*range(8), motion.SPEED_SCALE]]
     whole_Q[np.ix_(moving[:8], moving[:8])] = Q[0]
     times = [datetime(2024, 1, 1) + timedelta(seconds=n / 10) for n in range(COUNT + 1)]
@@ -61,9 +61,9 @@ def rows():
         return ekf.state
 
     def filterpy():
-        peer = KalmanFilter(dim_x=11, dim_z=3)
-        peer.x, peer.P, peer.Q = np.zeros(11), prior.copy(), whole_Q
-        peer.R, peer.H = np.diag(R), np.eye(11)[measured]
+        peer = KalmanFilter(dim_x=size, dim_z=3)
+        peer.x, peer.P, peer.Q = np.zeros(size), prior.copy(), whole_Q
+        peer.R, peer.H = np.diag(R), np.eye(size)[measured]
         peer.F = whole_F
         for z in readings:
             peer.predict()
@@ -73,14 +73,15 @@ def rows():
     def stone_soup():
         model = LinearGaussianTimeInvariantTransitionModel(transition_matrix=whole_F, covariance_matrix=whole_Q)
         predictor = KalmanPredictor(model)
-        updater = KalmanUpdater(LinearGaussian(ndim_state=11, mapping=measured.tolist(), noise_covar=np.diag(R)))
-        state = GaussianState(np.zeros((11, 1)), prior.copy(), times[0])
+        updater = KalmanUpdater(LinearGaussian(ndim_state=size, mapping=measured.tolist(), noise_covar=np.diag(R)))
+        state = GaussianState(np.zeros((size, 1)), prior.copy(), times[0])
         for detection in detections:
             state = updater.update(SingleHypothesis(predictor.predict(state, timestamp=detection.timestamp), detection))
         final["Stone Soup"] = np.ravel(state.state_vector), state.covar
 
     peers = {"FilterPy": filterpy, "Stone Soup": stone_soup}
-    yield from compare("EKF predict and update through the sensor model, 11 states", leadline, COUNT, "step", peers)
+    work = f"EKF predict and update through the sensor model, {size} states"
+    yield from compare(work, leadline, COUNT, "step", peers)
     ours, block = leadline(robust=False), np.ix_(measured, measured)
     for x, P in final.values():
         np.testing.assert_allclose(ours.x[measured], x[measured], rtol=1e-6, atol=1e-9)
