@@ -175,10 +175,21 @@ class Measurements:
     def inliers(self, x: Floats) -> Mask:
         return self.usable & (self._beliefs(self.squares(x)) > 0.5)
 
-    def cost_beyond_the_track(self, x: Floats) -> float:
-        """A clock's offset moves rows off the track's ends. They are taken to fit as well as the rest."""
+    def cost_left_out(self, x: Floats) -> float:
+        """What the solver's cost lacks of minus the log likelihood, by which explanations are compared.
+
+        The solver discounts correlated rows, and each explanation has its own discount. Here every row counts in full,
+        as one step of a first-order autoregression. Rows that a clock's offset has moved off the track's ends are
+        taken to fit as well as the rest.
+        """
         beyond = int((~self.usable & (self.landmarks[:, :1] >= 0).all(axis=1)).sum())
-        return beyond * float(self.loss(self.squares(x))[0].sum()) / max(int(self.usable.sum()), 1) if beyond else 0.0
+        if not beyond and self.independence == 1:
+            return 0.0
+        discounted = float(self.loss(self.squares(x))[0].sum())
+        correlation = (1 - self.independence) / (1 + self.independence)
+        foreseen = int(self.inliers(x).sum()) * self.model.size / 2 * math.log(1 - correlation**2)
+        whole = discounted / self.independence + foreseen
+        return whole * (1 + beyond / max(int(self.usable.sum()), 1)) - discounted
 
     def trust(self, rows: Mask, scale: float) -> None:
         """Use these rows alone, with a broad loss. Far from the solution, no loss can tell true from false."""

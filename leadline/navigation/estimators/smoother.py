@@ -346,7 +346,7 @@ class Smoother:
                 break
         volume = sum(math.log(self.priors[one].usual or self.priors[one].sigma) for one in self.constants)
         volume += sum(one.log_volume(self.x) for one in self.motions) + sum(one.log_volume for one in self.wanders)
-        volume += sum(one.cost_beyond_the_track(self.x) for one in self.sensors)
+        volume += sum(one.cost_left_out(self.x) for one in self.sensors)
         volume -= sum(pull * (self.x[self.constants[one]] + pull / 2) for one, pull in self._pulls.items())
         return self.solution.cost + self.solution.posterior.log_determinant / 2 + volume
 
