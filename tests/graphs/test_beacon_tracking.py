@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from support import Flight, places, write
 
 import leadline
@@ -41,6 +42,24 @@ def test_it_recovers_from_a_kidnapping(tmp_path, method):
     assert not result.summary["diagnoses"]
     assert not (rows["converged"] & (errors > 10) & (rows["t"] > 265)).any()
     assert any("was lost" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_doubt_about_fast_ranges_whose_errors_persist_does_not_throw_the_track_off(tmp_path, seed):
+    random, t = np.random.default_rng(seed), np.arange(0, 40, 0.05)
+    beacons = {"A": 0j, "B": 5.5j, "C": 2.7 + 2.6j, "D": -2.6 + 3.1j}
+    true = 3j + np.exp(0.5j * np.maximum(t - 8, 0))
+    lasting = lfilter([0.08 * (1 - 0.97**2) ** 0.5], [1, -0.97], random.normal(size=(4, len(t))))
+    ranges = abs(true - np.array([*beacons.values()])[:, None]) + lasting + random.normal(0, 0.02, lasting.shape)
+    events = [
+        ("range", Range(at, name, one))
+        for at, row in zip(t.tolist(), ranges.T.tolist(), strict=True)
+        for name, one in zip(beacons, row, strict=True)
+    ]
+    result = leadline.replay("beacon-tracking", events, params={"beacons": beacon_file(tmp_path, beacons)})
+    rows = result["trajectory"]
+    assert not result.diagnoses
+    assert abs(places(rows) - np.interp(rows["t"], t, true))[100:].max() < 1.0
 
 
 @pytest.mark.parametrize("method", ["ekf", "particles"])

@@ -26,6 +26,11 @@ class Spread(NamedTuple):
     def sigma(self) -> float:
         return major_sigma(*self[1:])
 
+    def about(self, place: complex) -> "Spread":
+        """The second moments about another place than the mean."""
+        north, east = (self.mean - place).real, (self.mean - place).imag
+        return Spread(place, self.var_north + north**2, self.cov_north_east + north * east, self.var_east + east**2)
+
     def widened(self, variance: float) -> "Spread":
         return self._replace(var_north=self.var_north + variance, var_east=self.var_east + variance)
 

@@ -84,6 +84,7 @@ class BeaconRanges(Sensor):
         self._former_stays: list[tuple[Stay, int]] = []
         """Of beacons that were given up, each with the number of frame changes by then."""
         self._vote, self._vote_until = True, -math.inf
+        self.is_far_fetched = False
 
     def _open_field(self, first: Range, sigma: float) -> BeaconField:
         one_way = isinstance(first, Reply) and first.one_way
@@ -239,7 +240,8 @@ class BeaconRanges(Sensor):
             entry.survey and entry.agreement.agreed < _PROVEN and entry.agreement.statistic > _UNEASY
             for entry in self._watched().values()
         )
-        self._vote &= not (field.surveys and self._is_far_fetched(field))
+        self.is_far_fetched = self._needs_gross_errors(field)
+        self._vote &= not self.is_far_fetched
         if self._vote:
             self._vote_until = times[-2] + self.timeout
         else:
@@ -247,7 +249,7 @@ class BeaconRanges(Sensor):
                 self.time + self.timeout if doubted >= min(2, len(agreements)) or len(times) >= 2 else -math.inf
             )
 
-    def _is_far_fetched(self, field: BeaconField) -> bool:
+    def _needs_gross_errors(self, field: BeaconField) -> bool:
         """Gross errors at two beacons can make almost any place fit, as when their names are exchanged."""
         x, gross, count = self.state.x, _GROSS * self.range_noise.typical, 0
         for name, stated in field.surveys.items():

@@ -263,6 +263,9 @@ class BeaconTracker(RangeUser, Operator):
             self._is_placed or not (self._file.may_be_mirrored or self._quarrel_with_compass())
         ):
             turn = turn_sigma = 0.0
+        self._lost_for = 0
+        if self._is_placed and self._stage.is_far_fetched and abs(jump) < sigma:
+            return  # the doubt is about the beacons, and starting again in the same place would not settle it
         if self._is_placed:
             field.restart(jump, turn, np.diag([sigma, sigma, turn_sigma]) ** 2, self._t - self.timeout)
             if self.method == "ekf":
@@ -275,7 +278,6 @@ class BeaconTracker(RangeUser, Operator):
             ekf.north_is_arbitrary = self._file.may_be_mirrored
             ekf.state.x[self._stage.channels[0].calibrations[0].index] = self._setting.scale
             ekf.position_is_referenced = ekf.heading_is_referenced = self._is_placed = True
-        self._lost_for = 0
 
     def _in_map(self, message: M) -> M:
         """The filter works in the world, of which the beacon file may be the mirror image."""
@@ -307,22 +309,19 @@ class BeaconTracker(RangeUser, Operator):
             self.pose.emit(self._estimate(tracker))
 
     def _estimate(self, tracker: Tracker | GridTracker) -> Pose:
+        # Once the filter has been placed, the search leads only while that is in doubt.
+        is_in_doubt, last = self._is_placed and self.method == "ekf", self._ekf.state.position()
+        doubted = complex(last.real, self._hand * last.imag) if is_in_doubt else 0j
         if (spread := tracker.spread()) is None:
-            return Pose(self._t, 0.0, 0.0, self._depth, 0.0, UNKNOWN, 0.0, UNKNOWN)
-        votes = [tracker.vote(self._t, self.timeout), False if self._quarrel_with_compass() else None]
-        if self._is_placed and self.method == "ekf":  # the search leads only while the filter is in doubt
-            votes.append(False)
+            return Pose(self._t, doubted.real, doubted.imag, self._depth, 0.0, UNKNOWN, 0.0, UNKNOWN)
+        if is_in_doubt and not tracker.is_sure:  # the middle of a ring or of several modes is no better a guess
+            spread = spread.about(doubted)
+        votes = [tracker.vote(self._t, self.timeout), False if is_in_doubt or self._quarrel_with_compass() else None]
         converged = self._integrity.converged(votes, spread.sigma)
         heading = (tracker.turn + tracker.hand * (self._step.heading if self._step else 0.0)) % math.tau
-        (place, nn, ne, ee), known = (
-            spread,
-            (
-                tracker.turn_variance,
-                spread.sigma,
-                1,
-                max(self._recoveries, self._ekf.recoveries * (self.method == "ekf")),
-            ),
-        )
+        recoveries = max(self._recoveries, self._ekf.recoveries * (self.method == "ekf"))
+        place, nn, ne, ee = spread
+        known = tracker.turn_variance, spread.sigma, 1, recoveries
         return Pose(self._t, place.real, place.imag, self._depth, heading, nn, ne, ee, converged, *known)
 
     def _beliefs(self) -> Iterator[Beacon]:
