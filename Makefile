@@ -8,14 +8,14 @@ demo: $(VENV)/.product
 	$(BIN)/leadline demo dive
 
 test: install
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # The same tests, with every dependency at the lower bound that pyproject.toml states.
 test-lowest:
 	$(PYTHON) -m venv --clear $(VENV)-lowest
 	$(VENV)-lowest/bin/pip install --quiet uv
 	$(VENV)-lowest/bin/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable '.[dev]'
-	$(VENV)-lowest/bin/pytest -q --numprocesses auto --maxprocesses 4
+	$(VENV)-lowest/bin/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .
